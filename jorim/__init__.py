@@ -1,0 +1,1 @@
+"""Optimal regularized inverse matrices in JAX."""

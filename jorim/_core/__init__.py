@@ -1,0 +1,1 @@
+"""Arrays, pytrees and small numerical tools. Knows nothing of operators."""

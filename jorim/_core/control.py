@@ -1,0 +1,48 @@
+"""Compilation and control flow."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jorim._core.arrays import is_traced
+
+T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled(*static: str) -> Callable[[Function], Function]:
+    """`jax.jit` with full-precision matrix products, which are not the default on accelerators."""
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def precise(*args: Any, **kwargs: Any) -> Any:
+            with jax.default_matmul_precision("highest"):
+                return function(*args, **kwargs)
+
+        return cast(Function, jax.jit(precise, static_argnames=static))
+
+    return decorate
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `condition` holds, for work that is costly and seldom needed.
+
+    Outside `jit` the branch is not even compiled. Under `vmap`, `lax.cond` would always run it;
+    a loop of at most one turn runs it only if some member of the batch needs it.
+    """
+    if not is_traced(condition):
+        return compute() if condition else otherwise
+
+    def turn(state: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.zeros_like(state[0]), compute()
+
+    return lax.while_loop(lambda state: state[0], turn, (condition, otherwise))[1]
+
+
+def frozen(tree: T) -> T:
+    """`tree` without its derivatives."""
+    return lax.stop_gradient(tree) if is_traced(tree) else tree

@@ -1,0 +1,92 @@
+"""Conjugate gradients on a block of right-hand sides, and a differentiable solve built on it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jorim._core.arrays import epsilon, is_complex
+from jorim._core.linalg import divide, dots
+
+Product = Callable[[Array], Array]
+
+
+class Iterate(NamedTuple):
+    """The state of conjugate gradients. The last axis runs over the right-hand sides."""
+
+    solution: Array
+    residual: Array
+    direction: Array
+    energy: Array  # rᴴTr for the residual r and the preconditioner T
+    indefinite: Array  # stopped at a `direction` without positive curvature
+    unfinished: Array
+    steps: Array
+
+
+def conjugate_gradients(
+    product: Product, precondition: Product, rhs: Array, rtol: Any, max_steps: Any
+) -> Iterate:
+    """Solve a Hermitian system until each residual has shrunk by `rtol` in the norm of T."""
+    scale = jnp.max(jnp.abs(rhs), axis=0)  # the squares of a tiny cotangent would underflow
+    scaled = divide(rhs, scale)
+    zero = jnp.zeros_like(scale)
+
+    def step(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        state, first = carry
+        preconditioned = precondition(state.residual)
+        energy = dots(state.residual, preconditioned)
+        first = jnp.where(state.steps == 0, energy, first)
+        active = state.unfinished & (energy > rtol**2 * first)
+        direction = preconditioned + divide(energy, state.energy) * state.direction
+        direction = jnp.where(active, direction, state.direction)
+        # The last turn only finds that all is done, and can spare the product.
+        image = lax.cond(jnp.any(active), product, jnp.zeros_like, direction)
+        curvature = dots(direction, image)
+        flat = active & (curvature <= 0)
+        active &= ~flat
+        length = jnp.where(active, divide(energy, curvature), 0 * energy)  # a NaN must show
+        return Iterate(
+            state.solution + length * direction,
+            state.residual - length * image,
+            direction,
+            energy,
+            state.indefinite | flat,
+            active,
+            state.steps + 1,
+        ), first
+
+    nothing = jnp.zeros_like(scaled)
+    start = Iterate(nothing, scaled, nothing, zero, zero != 0, zero == 0, jnp.int32(0))
+    state, _ = lax.while_loop(
+        lambda carry: jnp.any(carry[0].unfinished) & (carry[0].steps < max_steps),
+        step,
+        (start, zero),
+    )
+    return state._replace(solution=state.solution * scale, residual=state.residual * scale)
+
+
+def tightest_rtol(dtype: Any) -> float:
+    """The residual reduction that stands for an exact solve."""
+    return max(1e-12, 4 * epsilon(dtype))
+
+
+def implicit_solve(product: Product, solve: Product, rhs: Array) -> Array:
+    """`solve(rhs)`, differentiated as the solution of the Hermitian system `product(x) = rhs`."""
+    if not is_complex(rhs.dtype):
+        return lax.custom_linear_solve(product, rhs, lambda _, b: solve(b), symmetric=True)
+
+    # On real and imaginary parts the system is symmetric, so JAX need not transpose `product`.
+    def on_parts(function: Product) -> Product:
+        return lambda parts: to_parts(function(from_parts(parts)))
+
+    return from_parts(implicit_solve(on_parts(product), on_parts(solve), to_parts(rhs)))
+
+
+def to_parts(block: Array) -> Array:
+    """A complex block as its real columns followed by its imaginary ones."""
+    return jnp.concatenate([block.real, block.imag], axis=-1)
+
+
+def from_parts(parts: Array) -> Array:
+    return lax.complex(*jnp.split(parts, 2, axis=-1))

@@ -1,0 +1,102 @@
+"""Dense algebra on tall blocks of columns and on their small Gram matrices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jorim._core.arrays import epsilon
+
+
+def adjoint(matrix: Array) -> Array:
+    return jnp.conj(matrix.T)
+
+
+def hermitian(matrix: Array) -> Array:
+    return (matrix + adjoint(matrix)) / 2
+
+
+def inner(left: Array, right: Array) -> Array:
+    """leftᴴ · right.
+
+    XLA's CPU kernel for a transposed left factor takes two to three times as long as the plain
+    one. So the thinner block is transposed in memory, behind a barrier that keeps it so.
+    """
+    if left.shape[1] > right.shape[1]:
+        return adjoint(lax.optimization_barrier(inner(right, left)))
+    return lax.optimization_barrier(adjoint(left)) @ right
+
+
+def dots(left: Array, right: Array) -> Array:
+    """The real part of the inner product of each pair of columns."""
+    return jnp.sum(jnp.real(jnp.conj(left) * right), axis=0)
+
+
+def divide(numerator: Any, denominator: Array) -> Array:
+    """The quotient, or 0 where the denominator is 0, with finite derivatives."""
+    zero = denominator == 0
+    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+def root(value: Array) -> Array:
+    """The square root of what only rounding could make negative."""
+    return jnp.sqrt(jnp.maximum(value, 0))
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of a Hermitian matrix, largest first."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values[::-1], vectors[:, ::-1]
+
+
+def whiten(gram: Array, floor: Any) -> tuple[Array, Array]:
+    """C with Cᴴ·gram·C = I but for zero columns at eigenvalues up to `floor`; and the eigenvalues."""
+    values, vectors = eigh(gram)
+    return vectors * divide(1, root(jnp.where(values <= floor, 0, values))), values
+
+
+def orthonormalizer(gram: Array, sizes: Array | None = None) -> Array:
+    """Coefficients that make a block orthonormal, with zero columns for what is dependent in it.
+
+    Dependence is judged against each column's squared length, or against `sizes`.
+    """
+    scale = divide(1, root(jnp.real(jnp.diag(gram)) if sizes is None else sizes))
+    floor = 4 * len(gram) * epsilon(gram.dtype)
+    return scale[:, None] * whiten(scale[:, None] * gram * scale, floor)[0]
+
+
+def inverse_cholesky(gram: Array) -> Array:
+    """The upper triangular C with Cᴴ·gram·C = I; NaN if `gram` is not positive definite."""
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    factor = jnp.linalg.cholesky(gram)
+    return lax.linalg.triangular_solve(
+        factor, identity, left_side=True, lower=True, transpose_a=True, conjugate_a=True
+    )
+
+
+def fit_columns(array: Array, count: int) -> Array:
+    """`array` cut, or padded with zeros, to `count` entries along its last axis."""
+    missing = max(count - array.shape[-1], 0)
+    return jnp.pad(array[..., :count], [(0, 0)] * (array.ndim - 1) + [(0, missing)])
+
+
+def block_width(length: int) -> int:
+    """How many vectors of this length to handle at once: at most 256, or 2²² entries."""
+    return max(1, min(256, 2**22 // length))
+
+
+def map_identity(function: Callable[[Array], Array], size: int, width: int, dtype: Any) -> Array:
+    """`function(identity)` for a function of single columns, `width` columns at a time."""
+    steps = -(-size // width)
+    if steps == 1:
+        return function(jnp.eye(size, dtype=dtype))
+    width = -(-size // steps)
+
+    @jax.checkpoint
+    def chunk(start: Array) -> Array:
+        return function((jnp.arange(size)[:, None] == start + jnp.arange(width)).astype(dtype))
+
+    chunks = jnp.moveaxis(lax.map(chunk, width * jnp.arange(steps)), 0, -2)
+    return chunks.reshape(*chunks.shape[:-2], -1)[..., :size]

@@ -1,0 +1,54 @@
+"""The base of the library's immutable pytree classes."""
+
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+
+class Pytree:
+    """An object that JAX can trace, whose attributes are set once.
+
+    An attribute that holds arrays, floats or other `Pytree`s is traced. Anything else (shapes,
+    strings, functions) is static. That is settled when the attribute is set, so the structure
+    survives JAX's habit of putting placeholders in the leaves.
+    """
+
+    _static: frozenset[str] = frozenset()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            raise AttributeError(f"{type(self).__name__} is immutable: cannot set {name!r}")
+        leaves = jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Pytree))
+        if leaves and not any(isinstance(leaf, _TRACED) for leaf in leaves):
+            vars(self)["_static"] = self._static | {name}
+        vars(self)[name] = value
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable: cannot delete {name!r}")
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+        names = sorted(vars(self).keys() - self._static - {"_static"})
+        static = tuple((name, vars(self)[name]) for name in sorted(self._static))
+        children = [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in names]
+        return children, (tuple(names), static)
+
+    @classmethod
+    def _unflatten(cls, structure: Any, children: Any) -> Self:
+        names, static = structure
+        self = object.__new__(cls)
+        vars(self).update(zip(names, children, strict=True))
+        vars(self).update(static, _static=frozenset(dict(static)))
+        return self
+
+    def _replace(self, **changes: Any) -> Self:
+        """A copy with some attributes changed, unchecked."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **changes)
+        return copy
+
+
+_TRACED = (jax.Array, np.ndarray, np.inexact, float, complex, Pytree)

@@ -1,0 +1,22 @@
+"""Linear maps as pytrees, and their lazy algebra."""
+
+from jorim.operators._base import Operator
+from jorim.operators._checks import check_adjoint
+from jorim.operators._convert import as_operator
+from jorim.operators._convolution import Convolution
+from jorim.operators._function import from_function
+from jorim.operators._plain import Dense, Diagonal, Identity, LowRank
+from jorim.operators._sparse import Sparse
+
+__all__ = [
+    "Convolution",
+    "Dense",
+    "Diagonal",
+    "Identity",
+    "LowRank",
+    "Operator",
+    "Sparse",
+    "as_operator",
+    "check_adjoint",
+    "from_function",
+]

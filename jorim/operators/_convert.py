@@ -1,0 +1,63 @@
+"""Recognising the many things that stand for a matrix."""
+
+from typing import Any
+
+import jax
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jorim.operators._base import Operator, common_dtype
+from jorim.operators._function import from_function
+from jorim.operators._host import Host, is_host_operator
+from jorim.operators._plain import Dense, as_matrix
+from jorim.operators._sparse import Sparse, is_sparse
+
+
+def _is_lineax(value: Any) -> bool:
+    return all(hasattr(value, name) for name in ("mv", "in_structure", "out_structure"))
+
+
+def _from_lineax(operator: Any) -> Operator:
+    structure = operator.in_structure()
+    if isinstance(structure, jax.ShapeDtypeStruct):
+        shape, unravel = structure.shape, lambda x: x
+    else:
+        flat, unravel = ravel_pytree(jax.tree.map(jax.numpy.zeros_like, structure))
+        shape = flat.shape
+
+    def product(x: Array) -> Array:
+        result = operator.mv(unravel(x))
+        return result if isinstance(result, jax.Array) else ravel_pytree(result)[0]
+
+    return from_function(product, shape, dtype=common_dtype(structure))
+
+
+def is_operator_like(value: Any) -> bool:
+    """Whether `value` can only be an operator, where an array might be a block of columns."""
+    kinds = (is_sparse, is_host_operator, _is_lineax)
+    return isinstance(value, Operator) or any(is_kind(value) for is_kind in kinds)
+
+
+def as_operator(x: Any, name: str = "the operator") -> Operator:
+    """`x` as an `Operator`. `name` is what error messages call it.
+
+    Takes arrays, SciPy and JAX sparse matrices, and SciPy, PyLops and lineax operators. SciPy's
+    and PyLops' run on the host through a callback, and must not call JAX themselves.
+
+    >>> as_operator([[1, 2, 3], [4, 5, 6]]).shape
+    (2, 3)
+    """
+    if isinstance(x, Operator):
+        return x
+    if is_sparse(x):
+        try:
+            return Sparse(x)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    if is_host_operator(x):
+        return Host(x)
+    if _is_lineax(x):
+        return _from_lineax(x)
+    if callable(x):
+        raise TypeError(f"{name} is a function: wrap it in jorim.operators.from_function")
+    return Dense(as_matrix(x, name))

@@ -1,0 +1,133 @@
+"""Convolution with a point spread function (PSF)."""
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jax import Array
+
+from jorim._core.arrays import Shape, as_array, is_complex, is_traced
+from jorim._core.control import compiled
+from jorim.operators._base import Builtin, Operator, Scaled, unshaped
+from jorim.operators._filter import Filter, fourier_filter, to_block, to_images
+
+BOUNDARIES = ("reflect", "wrap", "constant")
+
+
+class Convolution(Builtin):
+    """`scipy.ndimage.convolve(image, psf, mode=boundary)` on images of `shape`, by FFT.
+
+    >>> print(Convolution([0.25, 0.5, 0.25], 4)(jnp.array([0.0, 0.0, 0.0, 4.0])).round(3) + 0)
+    [0. 0. 1. 3.]
+    """
+
+    def __init__(self, psf: Any, shape: int | Shape, *, boundary: str = "reflect") -> None:
+        super().__init__(shape, shape)
+        self.psf, self.boundary = as_array(psf, "psf"), boundary
+        if boundary not in BOUNDARIES:
+            raise ValueError(f"boundary must be one of {BOUNDARIES}, got {boundary!r}")
+        if not 1 <= len(self.in_shape) <= 3:
+            raise ValueError(f"shape must have one to three axes, got {self.in_shape}")
+        if self.psf.ndim != len(self.in_shape) or not self.psf.size:
+            raise ValueError(
+                f"psf must have the {len(self.in_shape)} axes of shape {self.in_shape}, "
+                f"none of them empty, got {self.psf.shape}"
+            )
+
+    def forward(self, X: Array) -> Array:
+        extended = self._extend(to_images(X, self.in_shape))
+        return to_block(self._convolve(extended, self._margins(), self.in_shape, conjugate=False))
+
+    def adjoint(self, Y: Array) -> Array:
+        images = to_images(Y, self.in_shape)
+        extended = jax.eval_shape(self._extend, images)
+        spread = self._convolve(images, self._margins(), extended.shape[1:], conjugate=True)
+        return to_block(jax.linear_transpose(self._extend, images)(spread)[0])
+
+    def _margins(self) -> list[tuple[int, int]]:
+        reflect = self.boundary == "reflect"
+        return [((k - 1) // 2, k // 2) if reflect else (0, 0) for k in self.psf.shape]
+
+    def _extend(self, images: Array) -> Array:
+        return jnp.pad(images, [(0, 0), *self._margins()], mode="symmetric")
+
+    def _convolve(
+        self, images: Array, margins: list[tuple[int, int]], kept: Shape, conjugate: bool
+    ) -> Array:
+        """A circular convolution, on a grid wide enough that only "wrap" wraps around."""
+        size = self.in_shape
+        if self.boundary != "wrap":
+            reach = [k - 1 if self.boundary == "reflect" else k // 2 for k in self.psf.shape]
+            lengths = zip(self.in_shape, reach, strict=True)
+            size = tuple(scipy.fft.next_fast_len(n + k, real=True) for n, k in lengths)
+        kernel = self._wrapped(size, [before for before, _ in margins])
+        gains = jnp.fft.fftn(kernel) if is_complex(images.dtype) else jnp.fft.rfftn(kernel)
+        result = fourier_filter(images, (jnp.conj(gains) if conjugate else gains)[None], size)
+        return result[(slice(None), *map(slice, kept))]
+
+    def _wrapped(self, size: Shape, shifts: Any = (0, 0, 0)) -> Array:
+        """The PSF on a periodic grid, with its centre at the origin less `shifts`."""
+        kernel = self.psf
+        for axis, (k, n, shift) in enumerate(zip(self.psf.shape, size, shifts, strict=False)):
+            kernel = jnp.moveaxis(kernel, axis, 0)
+            kernel = jnp.pad(kernel, [(0, -k % n)] + [(0, 0)] * (kernel.ndim - 1))
+            kernel = kernel.reshape(-1, n, *kernel.shape[1:]).sum(axis=0)
+            kernel = jnp.moveaxis(jnp.roll(kernel, -(k // 2) - shift, axis=0), 0, axis)
+        return kernel
+
+    def _diagonal(self) -> Array | None:
+        if self.boundary != "constant":
+            return None
+        return jnp.full(self.shape[0], self.psf[tuple(k // 2 for k in self.psf.shape)])
+
+    def _describe(self) -> str:
+        return f"Convolution({'×'.join(map(str, self.psf.shape))}, {self.boundary})"
+
+
+def as_convolution(op: Operator | None) -> Convolution | None:
+    """`op` as one convolution, if it is one or a multiple of one."""
+    op = None if op is None else unshaped(op)
+    if isinstance(op, Scaled) and (inner := as_convolution(op.operator)):
+        return inner._replace(psf=op.scalar * inner.psf)
+    return op if isinstance(op, Convolution) else None
+
+
+def nearest_transform(op: Convolution) -> str:
+    """The transform that comes nearest to diagonalising `op`."""
+    if is_complex(op.dtype):
+        return "fourier"
+    return "cosine" if op.boundary == "reflect" else "real_fourier"
+
+
+def is_diagonalised(op: Convolution) -> bool:
+    """Whether it is known to do so exactly."""
+    if op.boundary != "reflect" or is_complex(op.dtype) or is_traced(op):
+        return op.boundary == "wrap"
+    psf = np.asarray(op.psf)
+    psf = np.pad(psf, [(0, 1 - k % 2) for k in psf.shape])
+    rounding = 4 * np.finfo(psf.dtype).eps * np.abs(psf).max()
+    return all(np.abs(psf - np.flip(psf, axis)).max() <= rounding for axis in range(psf.ndim))
+
+
+@compiled("transform", "power")
+def spectrum(op: Convolution, transform: str, *, power: bool = False) -> Array:
+    """The PSF's response, or its squared modulus, at the frequencies of `transform`."""
+    grid = op.in_shape
+    if transform != "cosine":
+        response = jnp.fft.fftn(op._wrapped(grid))
+        return jnp.abs(response) ** 2 if power else response
+    # A cosine holds each frequency with either sign along each axis; real PSFs have the last free.
+    response = jnp.fft.rfftn(op._wrapped(tuple(2 * n for n in grid)).real)[..., : grid[-1]]
+    response = jnp.abs(response) ** 2 if power else response.real
+    signed = itertools.product(*[(np.arange(n), -np.arange(n)) for n in grid[:-1]])
+    return jnp.mean(jnp.stack([response[np.ix_(*rows)] for rows in signed]), axis=0)
+
+
+def as_filter(gains: Array, transform: str) -> Filter:
+    """The operator with these gains at the frequencies of `spectrum`."""
+    if transform == "real_fourier":
+        return Filter(jnp.stack([gains.real, gains.imag], axis=-1), transform)
+    return Filter(gains + 0j if transform == "fourier" else gains, transform)

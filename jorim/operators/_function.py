@@ -1,0 +1,143 @@
+"""Operators given as JAX functions."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+
+from jorim._core.arrays import Shape, as_shape, float_dtype, is_complex
+from jorim._core.pytree import Pytree
+from jorim.operators._base import Operator
+from jorim.operators._filter import to_block, to_images
+
+
+def _fingerprint(value: Any) -> Any:
+    """A value that is equal for two jaxprs only if they compute the same thing."""
+    if isinstance(value, ClosedJaxpr):
+        return _fingerprint(value.jaxpr), tuple(map(id, value.consts))
+    if isinstance(value, tuple | list):
+        return tuple(map(_fingerprint, value))
+    if not isinstance(value, Jaxpr):
+        return value if isinstance(value, Hashable) else id(value)
+    numbers: dict[Any, int] = {}
+
+    def names(atoms: Any) -> Any:
+        return tuple(
+            (atom.aval, np.asarray(atom.val).tobytes())
+            if isinstance(atom, Literal)
+            else (atom.aval, numbers.setdefault(atom, len(numbers)))
+            for atom in atoms
+        )
+
+    inputs = names(value.constvars), names(value.invars)
+    steps = tuple(
+        (
+            step.primitive,
+            names(step.invars),
+            names(step.outvars),
+            _fingerprint([*step.params.items()]),
+        )
+        for step in value.eqns
+    )
+    return inputs, steps, names(value.outvars)
+
+
+class _Program:
+    """A jaxpr that compares by content, so that a new closure of old code is not compiled anew."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self.jaxpr, self.fingerprint = jaxpr, _fingerprint(jaxpr)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+
+class _Closure(Pytree):
+    """A function of one image, with the arrays that it closed over as leaves."""
+
+    def __init__(self, function: Callable[[Array], Array], argument: jax.ShapeDtypeStruct) -> None:
+        # The lambda is new each time, so JAX cannot return a trace with outdated values in it.
+        traced = jax.make_jaxpr(lambda x: jnp.asarray(function(x)))(argument)
+        self.program = _Program(traced.jaxpr)
+        self.values = [jnp.asarray(value) for value in traced.consts]
+
+    @property
+    def result(self) -> Any:
+        return self.program.jaxpr.outvars[0].aval
+
+    def __call__(self, x: Array) -> Array:
+        jaxpr: Any = self.program.jaxpr
+        pairs = zip(self.values, jaxpr.constvars, strict=True)
+        values = [v if v.dtype == var.aval.dtype else v.astype(var.aval.dtype) for v, var in pairs]
+        return jaxpr_as_fun(ClosedJaxpr(jaxpr, values))(x.astype(jaxpr.invars[0].aval.dtype))[0]
+
+
+class Function(Operator):
+    def __init__(self, function: _Closure, transpose: _Closure | None, in_shape: Shape) -> None:
+        super().__init__(in_shape, function.result.shape or 1, function.result.dtype)
+        self._function, self._transpose = function, transpose
+
+    def forward(self, X: Array) -> Array:
+        return to_block(jax.vmap(self._function)(to_images(X, self.in_shape))).astype(X.dtype)
+
+    def adjoint(self, Y: Array) -> Array:
+        images = to_images(Y, self._function.result.shape)
+        return to_block(jax.vmap(self._transpose or self._derived_adjoint)(images)).astype(Y.dtype)
+
+    def _derived_adjoint(self, y: Array) -> Array:
+        # Unlike linear_transpose, vjp passes through scans and custom derivative rules.
+        _, pull_back = jax.vjp(self._function, jnp.zeros(self.in_shape, self._dtype))
+        return jnp.conj(pull_back(jnp.conj(y).astype(self._dtype))[0])
+
+
+def from_function(
+    fn: Callable[[Array], Array],
+    in_shape: int | Shape,
+    *,
+    adjoint: Callable[[Array], Array] | None = None,
+    dtype: Any = None,
+) -> Operator:
+    """The operator of a linear JAX function on images of `in_shape`.
+
+    `adjoint` is derived when left out. Arrays that the functions close over become leaves of the
+    operator, so they can be traced, batched and differentiated. `dtype` is the type of the images:
+    JAX's default float, or complex if `fn` returns complex values.
+
+    >>> difference = from_function(jnp.diff, 4)
+    >>> print(difference.H @ jnp.ones(3))
+    [-1.  0.  0.  1.]
+    """
+    in_shape = as_shape(in_shape, "in_shape")
+    argument = jax.ShapeDtypeStruct(in_shape, float_dtype(dtype or float))
+    function = _trace(fn, argument, "fn")
+    if is_complex(argument.dtype) and not is_complex(function.result.dtype):
+        raise TypeError("fn must be linear, but it returns real values for complex input")
+    if function.result.dtype != argument.dtype:
+        argument = jax.ShapeDtypeStruct(in_shape, float_dtype(function.result.dtype))
+        function = _trace(fn, argument, "fn")
+    if adjoint is None:
+        return Function(function, None, in_shape)
+    result = jax.ShapeDtypeStruct(function.result.shape, argument.dtype)
+    transpose = _trace(adjoint, result, "adjoint")
+    if transpose.result.shape != in_shape:
+        raise ValueError(f"adjoint must return shape {in_shape}, got {transpose.result.shape}")
+    return Function(function, transpose, in_shape)
+
+
+def _trace(function: Any, argument: jax.ShapeDtypeStruct, name: str) -> _Closure:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, got {type(function).__name__}")
+    try:
+        return _Closure(function, argument)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"{name} must be a linear function that JAX can trace. Wrap NumPy code in a "
+            "scipy.sparse.linalg.LinearOperator instead."
+        ) from error

@@ -1,0 +1,38 @@
+"""The inverse of a positive definite operator, applied by an inner solve."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jorim._core.control import frozen
+from jorim._core.krylov import conjugate_gradients, implicit_solve, tightest_rtol
+from jorim.operators._base import Builtin, Operator
+
+
+class Inverse(Builtin):
+    """Runs preconditioned conjugate gradients for every product.
+
+    A product has no status to report, so a column that does not converge comes back as NaN.
+    """
+
+    def __init__(self, operator: Operator, preconditioner: Operator, max_iterations: int) -> None:
+        super().__init__(operator.out_shape, operator.in_shape)
+        self.operator, self.preconditioner = operator, preconditioner
+        self.max_iterations = max_iterations
+
+    def forward(self, X: Array) -> Array:
+        system, preconditioner = frozen((self.operator, self.preconditioner))
+
+        def solve(rhs: Array) -> Array:
+            result = conjugate_gradients(
+                system.__matmul__,
+                preconditioner.__matmul__,
+                rhs,
+                tightest_rtol(rhs.dtype),
+                self.max_iterations,
+            )
+            return jnp.where(result.unfinished | result.indefinite, jnp.nan, result.solution)
+
+        return implicit_solve(self.operator.__matmul__, solve, X)
+
+    def adjoint(self, Y: Array) -> Array:
+        return self.forward(Y)

@@ -1,0 +1,34 @@
+"""Settings and fixtures for every test."""
+
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_num_cpu_devices", 4)
+# The tests spend their time compiling small programs, so optimising them would not pay.
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    """The folder with the measured data sets, which are not part of the repository."""
+    if not os.environ.get("JORIM_DATA"):
+        pytest.skip("JORIM_DATA is unset")
+    return Path(os.environ["JORIM_DATA"])
+
+
+@pytest.fixture
+def single_precision():
+    """JAX as a new user has it, with 64-bit mode off."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    yield
+    jax.clear_caches()
