@@ -1,0 +1,241 @@
+"""Pictures of what an update gained. Needs matplotlib, which the `plot` extra installs.
+
+Each function draws on the axes that it is given, or else in a new figure, and returns the axes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jorim._core.arrays import Shape, as_count, as_shape
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["modes", "reconstructions", "risk"]
+
+_PANEL_INCHES = 2.5
+
+
+def risk(solutions: Any, *, ax: Axes | None = None) -> Axes:
+    """The risk f against the rank, from rank 0.
+
+    `solutions` is one `Solution`, or a dict from labels to solutions or to arrays of f by rank.
+    The scale is logarithmic if f spans more than a decade.
+    """
+    labelled = isinstance(solutions, Mapping)
+    items = solutions.items() if labelled else [(None, solutions)]
+    curves = {label: _history(solution) for label, solution in items}
+    if not curves:
+        raise ValueError("solutions must not be empty")
+    if ax is None:
+        _, ax = _pyplot().subplots(figsize=(5.5, 3.6), layout="constrained")
+    for label, f in curves.items():
+        ax.plot(f, marker="o" if len(f) <= 32 else None, markersize=3.5, label=str(label))
+    values = np.concatenate([*curves.values()])
+    if 0 < 10 * values.min() < values.max():
+        ax.set_yscale("log")
+    ax.set(xlabel="rank", ylabel="risk $f$")
+    ax.locator_params(axis="x", integer=True)
+    ax.grid(alpha=0.25)
+    ax.spines[["top", "right"]].set_visible(False)
+    if labelled:
+        ax.legend(frameon=False)
+    return ax
+
+
+def reconstructions(
+    images: Mapping[Any, Any],
+    truth: Any = None,
+    *,
+    mesh: tuple[Any, Any] | None = None,
+    errors: bool = True,
+    axes: Any = None,
+) -> np.ndarray:
+    """Labelled `images` side by side on one colour scale, after the `truth` if there is one.
+
+    With a truth, the titles give ‖image − truth‖ / ‖truth‖, and unless `errors` is false a second
+    row shows |image − truth|, darker where larger. An image is a signal, a 2-D array, or one value
+    for each node or cell of `mesh=(nodes, triangles)`. Complex images show their modulus.
+
+    `axes`, like the result, has one or two rows and a column for each image and for the truth.
+    """
+    if not isinstance(images, Mapping) or not images:
+        raise TypeError("images must be a dict from labels to arrays, with at least one entry")
+    mesh = _as_mesh(mesh)
+    titles = [str(label) for label in images]
+    panels = [_as_picture(images[label], f"images[{label!r}]", mesh) for label in images]
+    misfits: list[np.ndarray] = []
+    if truth is not None:
+        truth = _as_picture(truth, "truth", mesh)
+        for index, panel in enumerate(panels):
+            if panel.shape != truth.shape:
+                raise ValueError(
+                    f"images[{titles[index]!r}] must have the truth's shape {truth.shape}, "
+                    f"got {panel.shape}"
+                )
+            misfits.append(np.abs(panel - truth))
+            if size := np.linalg.norm(truth):
+                titles[index] += f"\nerror {np.linalg.norm(misfits[-1]) / size:#.3g}"
+        titles, panels = ["truth", *titles], [truth, *panels]
+
+    rows = 2 if errors and misfits else 1
+    axes = _as_grid(axes, rows, len(panels), panels[0], mesh)
+    panels = [np.abs(panel) if np.iscomplexobj(panel) else panel for panel in panels]
+    # The truth sets the scale, or one failed reconstruction would wash out all the others.
+    scale = _colour_scale(panels if truth is None or not truth.any() else panels[:1])
+    _draw_row(axes[0], panels, mesh, scale)
+    for ax, title in zip(axes[0], titles, strict=True):
+        ax.set_title(title, fontsize="medium")
+    if truth is not None and _is_signal(truth, mesh):
+        for ax in axes[0, 1:]:
+            ax.plot(panels[0], color="0.6", linewidth=1, linestyle="--", zorder=1)
+    if rows == 2:
+        axes[1, 0].set_axis_off()
+        scale = {"cmap": "gray_r", "vmin": 0, "vmax": _limits(misfits)[1]}
+        _draw_row(axes[1, 1:], misfits, mesh, scale, label="absolute error")
+    return axes
+
+
+def modes(
+    solution: Any,
+    shape: int | Shape | None = None,
+    *,
+    mesh: tuple[Any, Any] | None = None,
+    count: int = 6,
+    axes: Any = None,
+) -> np.ndarray:
+    """The first `count` columns of X in use: the patterns that the update adds to an image.
+
+    They are drawn as images of `shape`, on `mesh=(nodes, triangles)`, or else as signals, each
+    scaled to its own peak. `axes`, like the result, has one entry for each mode that is drawn.
+    """
+    X, mesh = np.asarray(solution.X), _as_mesh(mesh)
+    if X.ndim != 2:
+        raise ValueError(f"solution must be a single solution, got a stack with X of {X.shape}")
+    count = min(as_count(count, "count", least=1), int(solution.rank))
+    if count == 0:
+        raise ValueError("solution has rank 0, so it has no modes")
+    shape = as_shape(len(X) if shape is None else shape, "shape")
+    if math.prod(shape) != len(X):
+        raise ValueError(f"shape must have the {len(X)} elements of a mode, got {shape}")
+    panels = [_as_picture(column.reshape(shape), "a mode", mesh) for column in X.T[:count]]
+    axes = _as_grid(axes, 1, count, panels[0], mesh)[0]
+    for index, (ax, panel) in enumerate(zip(axes, panels, strict=True)):
+        panel = np.abs(panel) if np.iscomplexobj(panel) else panel
+        peak = panel.flat[np.argmax(np.abs(panel))]  # with its sign, which is arbitrary in a mode
+        _draw(ax, panel / (peak or 1), mesh, {"cmap": "RdBu_r", "vmin": -1, "vmax": 1})
+        ax.set_title(f"mode {index + 1}\ngain {solution.gains[index]:.3g}", fontsize="medium")
+    return axes
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "jorim.plot needs matplotlib: install jorim with its `plot` extra, 'jorim[plot]'"
+        ) from error
+    return pyplot
+
+
+def _history(solution: Any) -> np.ndarray:
+    f = np.asarray(getattr(solution, "history", solution), float)
+    if f.ndim != 1 or not f.size:
+        raise ValueError(f"solutions must each hold one f for every rank, got shape {f.shape}")
+    return f[: int(solution.rank) + 1] if hasattr(solution, "history") else f
+
+
+def _as_mesh(mesh: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    if mesh is None:
+        return None
+    parts = [np.asarray(part) for part in mesh]
+    if [part.shape[1:] for part in parts] != [(2,), (3,)]:
+        raise ValueError(
+            "mesh must be (nodes, triangles) of shapes (n, 2) and (k, 3), "
+            f"got shapes {[part.shape for part in parts]}"
+        )
+    return parts[0], parts[1]
+
+
+def _as_picture(value: Any, name: str, mesh: Any) -> np.ndarray:
+    picture = np.atleast_1d(np.squeeze(np.asarray(value)))
+    if mesh is not None and picture.shape not in [(len(part),) for part in mesh]:
+        raise ValueError(
+            f"{name} must have a value for each of the mesh's {len(mesh[0])} nodes "
+            f"or {len(mesh[1])} cells, got shape {picture.shape}"
+        )
+    if picture.ndim > 2:
+        raise ValueError(f"{name} must have one or two axes, got {picture.shape}: pass a slice")
+    return picture.astype(np.result_type(picture, float))
+
+
+def _is_signal(picture: np.ndarray, mesh: Any) -> bool:
+    return mesh is None and picture.ndim == 1
+
+
+def _as_grid(axes: Any, rows: int, columns: int, picture: np.ndarray, mesh: Any) -> np.ndarray:
+    if axes is None:
+        aspect = np.clip(picture.shape[0] / picture.shape[1], 0.4, 2) if picture.ndim == 2 else 1
+        if _is_signal(picture, mesh):
+            aspect = 0.8
+        size = (_PANEL_INCHES * columns + 0.6, _PANEL_INCHES * aspect * rows + 0.5)
+        _, axes = _pyplot().subplots(rows, columns, figsize=size, layout="constrained")
+    axes = np.asarray(axes, object)
+    if axes.size != rows * columns:
+        raise ValueError(f"axes must have shape {(rows, columns)}, got {axes.shape}")
+    return axes.reshape(rows, columns)
+
+
+def _limits(pictures: Sequence[np.ndarray]) -> tuple[float, float]:
+    values = np.concatenate([picture[np.isfinite(picture)] for picture in pictures])
+    return (values.min(), values.max()) if values.any() else (0, 1)
+
+
+def _colour_scale(pictures: Sequence[np.ndarray]) -> dict[str, Any]:
+    """Grey for intensities, which may ring a little below zero; diverging for signed data."""
+    low, high = _limits(pictures)
+    if low < -0.25 * high:
+        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    return {"cmap": "gray", "vmin": max(low, 0) if low < high else 0, "vmax": high}
+
+
+def _draw_row(
+    axes: np.ndarray,
+    pictures: Sequence[np.ndarray],
+    mesh: Any,
+    scale: dict[str, Any],
+    label: str = "",
+) -> None:
+    artists = [_draw(ax, picture, mesh, scale) for ax, picture in zip(axes, pictures, strict=True)]
+    if _is_signal(pictures[0], mesh):
+        low, high = _limits(pictures)
+        margin = 0.05 * (high - low or abs(high))
+        for ax in axes:
+            ax.set_ylim(low - margin, high + margin)
+            ax.tick_params(labelleft=ax is axes[0])
+        axes[0].set_ylabel(label)
+    else:
+        bar = axes[-1].inset_axes((1.05, 0.05, 0.045, 0.9))
+        axes[-1].figure.colorbar(artists[-1], cax=bar, label=label).outline.set_linewidth(0.5)
+        bar.tick_params(labelsize="small")
+
+
+def _draw(ax: Axes, picture: np.ndarray, mesh: Any, scale: dict[str, Any]) -> Any:
+    if _is_signal(picture, mesh):
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize="small")
+        return ax.plot(picture, linewidth=1.3)[0]
+    ax.set(xticks=[], yticks=[], aspect="equal")
+    ax.spines[:].set(color="0.8", visible=mesh is None)
+    if mesh is None:
+        return ax.imshow(picture, interpolation="nearest", **scale)
+    nodes, triangles = mesh
+    ax.margins(0.01)
+    if len(picture) == len(nodes):
+        return ax.tripcolor(*nodes.T, triangles, picture, shading="gouraud", **scale)
+    return ax.tripcolor(*nodes.T, triangles, facecolors=picture, **scale)
