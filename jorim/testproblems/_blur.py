@@ -1,0 +1,32 @@
+"""Image deblurring."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jorim._core.arrays import as_array, as_count
+from jorim.operators import Convolution
+from jorim.testproblems._phantom import shepp_logan
+
+
+def blur(
+    image: Any = 128, psf: Any = 11, *, boundary: str = "reflect"
+) -> tuple[Convolution, Array]:
+    """A blur, and the sharp image.
+
+    `image` is an array with one to three axes, or the size of a Shepp–Logan phantom. `psf` is the
+    point spread function, or the width of a box that averages. `boundary` is that of `Convolution`.
+
+    >>> A, x = blur(32, psf=5)
+    >>> A(x).shape
+    (32, 32)
+    """
+    x = shepp_logan(as_count(image, "image", least=2)) if np.isscalar(image) else image
+    x = as_array(x, "image")
+    if not 1 <= x.ndim <= 3:
+        raise ValueError(f"image must have one to three axes, got shape {x.shape}")
+    if np.isscalar(psf):
+        width = as_count(psf, "psf", least=1)
+        psf = np.full((width,) * x.ndim, width**-x.ndim, np.finfo(x.dtype).dtype)
+    return Convolution(psf, x.shape, boundary=boundary), x

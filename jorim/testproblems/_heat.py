@@ -1,0 +1,47 @@
+"""The inverse heat equation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jorim._core.arrays import as_count, as_scalar
+from jorim._core.control import compiled
+from jorim.operators import Dense
+
+
+def heat(n: int, kappa: Any = 1.0) -> tuple[Dense, Array]:
+    """The inverse heat equation on `n` points, as in Hansen's Regularization Tools.
+
+    A is the midpoint rule for a Volterra equation on [0, 1] with the kernel
+    k(t) = t^(−3/2) · exp(−1 / (4κ²t)) / (2κ√π). The smaller `kappa`, the more ill-posed the
+    problem. It can be traced and differentiated.
+
+    >>> A, x = heat(100, kappa=2.0)
+    >>> A.shape, x.shape
+    ((100, 100), (100,))
+    """
+    n = as_count(n, "n", least=1)
+    matrix, x = _heat(n, as_scalar(kappa, "kappa", positive=True))
+    return Dense(matrix), x
+
+
+@compiled("n")
+def _heat(n: int, kappa: Array) -> tuple[Array, Array]:
+    i = jnp.arange(1, n + 1, dtype=kappa.dtype)
+    t = (i - 0.5) / n
+    kernel = t**-1.5 * jnp.exp(-1 / (4 * kappa**2 * t)) / (2 * kappa * jnp.pi**0.5)
+    s = 20 * i / n
+    pulse = jnp.select(
+        [s < 2, s < 3, 2 * i <= n],
+        [0.1875 * s**2, 0.75 + (s - 2) * (3 - s), 0.75 * jnp.exp(-2 * (s - 3))],
+    )
+    return _lower_toeplitz(kernel / n), pulse
+
+
+def _lower_toeplitz(column: Array) -> Array:
+    # Rows as windows on one vector: unlike indexing by entry, this is cheap in reverse mode too.
+    n = len(column)
+    strip = jnp.pad(column[::-1], (0, n))
+    return jax.vmap(lambda start: lax.dynamic_slice(strip, (start,), (n,)))(jnp.arange(n)[::-1])

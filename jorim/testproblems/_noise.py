@@ -1,0 +1,23 @@
+"""Measurement noise."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jorim._core.arrays import as_array, as_scalar
+
+
+def add_noise(b: Any, level: Any, *, key: Array | None = None) -> Array:
+    """`b` plus white Gaussian noise δ with ‖δ‖ = `level` · ‖b‖. With no `key`, always the same δ.
+
+    The noise's standard deviation, which is a `Problem`'s eta, is `level` · ‖b‖ / √b.size.
+
+    >>> noisy = add_noise(jnp.ones(100), 0.01, key=jax.random.key(1))
+    >>> print(f"{jnp.linalg.norm(noisy - 1):.3f}")
+    0.100
+    """
+    b, level = as_array(b, "b"), as_scalar(level, "level")
+    noise = jax.random.normal(jax.random.key(0) if key is None else key, b.shape, b.dtype)
+    return b + level * jnp.linalg.norm(b.ravel()) * noise / jnp.linalg.norm(noise.ravel())

@@ -1,0 +1,36 @@
+"""The Shepp–Logan head phantom."""
+
+import numpy as np
+from jax import Array
+
+from jorim._core.arrays import as_array, as_count
+
+# Intensity in tenths, the two semi-axes, the centre's x and y, and the tilt in degrees.
+_ELLIPSES = (
+    (10, 0.69, 0.92, 0.0, 0.0, 0),
+    (-8, 0.6624, 0.874, 0.0, -0.0184, 0),
+    (-2, 0.11, 0.31, 0.22, 0.0, -18),
+    (-2, 0.16, 0.41, -0.22, 0.0, 18),
+    (1, 0.21, 0.25, 0.0, 0.35, 0),
+    (1, 0.046, 0.046, 0.0, 0.1, 0),
+    (1, 0.046, 0.046, 0.0, -0.1, 0),
+    (1, 0.046, 0.023, -0.08, -0.605, 0),
+    (1, 0.023, 0.023, 0.0, -0.606, 0),
+    (1, 0.023, 0.046, 0.06, -0.605, 0),
+)
+
+
+def shepp_logan(size: int = 128) -> Array:
+    """The modified (high-contrast) Shepp–Logan phantom: `size` × `size` values from 0 to 1.
+
+    >>> float(shepp_logan(32).max())
+    1.0
+    """
+    size = as_count(size, "size", least=2)
+    axis = np.linspace(-1, 1, size)
+    points = axis[None, :] - 1j * axis[:, None]  # x + iy, with y pointing up
+    tenths = np.zeros((size, size), int)
+    for intensity, width, height, x, y, tilt in _ELLIPSES:
+        local = (points - complex(x, y)) * np.exp(-1j * np.radians(tilt))
+        tenths += intensity * ((local.real / width) ** 2 + (local.imag / height) ** 2 <= 1)
+    return as_array(tenths / 10, "the phantom")

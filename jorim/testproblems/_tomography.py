@@ -1,0 +1,114 @@
+"""Parallel-beam X-ray tomography."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+
+from jorim._core.arrays import as_array, as_count, is_complex, is_traced
+from jorim.operators import Operator, Sparse
+from jorim.operators._base import Builtin
+from jorim.testproblems._phantom import shepp_logan
+
+
+def tomography(
+    size: int = 128,
+    angles: Any = range(0, 180, 3),
+    *,
+    detectors: int | None = None,
+    matrix_free: bool = False,
+) -> tuple[Operator, Array]:
+    """The projections of a `size` × `size` image, and the Shepp–Logan phantom.
+
+    For each of the `angles`, in degrees, the image is padded with zeros, rotated clockwise by
+    bilinear interpolation, and summed down its columns. The sinogram has a row for each angle and
+    `detectors` columns, one pixel apart and centred on the image; by default enough to see all of
+    it. A is a sparse matrix, or with `matrix_free` the same map computed anew in each product,
+    whose angles can be traced.
+
+    >>> A, x = tomography(16, [0, 45, 90], detectors=12)
+    >>> A(x).shape
+    (3, 12)
+    """
+    x = shepp_logan(size)
+    size = len(x)
+    degrees = jnp.atleast_1d(as_array(angles, "angles"))
+    if degrees.ndim != 1 or not degrees.size or is_complex(degrees.dtype):
+        raise ValueError(
+            f"angles must be a list of real degrees, got {degrees.dtype} of shape {degrees.shape}"
+        )
+    detectors = _padded(size) if detectors is None else as_count(detectors, "detectors", least=1)
+    if matrix_free:
+        return Radon(size, degrees, detectors), x
+    if is_traced(degrees):
+        raise TypeError("angles can be traced only with matrix_free=True")
+    views = [_view_matrix(angle, size, detectors) for angle in np.asarray(degrees, float)]
+    matrix = scipy.sparse.vstack(views).astype(degrees.dtype)
+    return Sparse(matrix).reshape(x.shape, (len(degrees), detectors)), x
+
+
+def _padded(size: int) -> int:
+    """The width of a square that holds the image at any angle, with a pixel to spare all round."""
+    return size + 2 * (math.ceil(size * (math.sqrt(2) - 1) / 2) + 1)
+
+
+def _stencil(xp: Any, angle: Any, size: int, detectors: int) -> tuple[Any, Any]:
+    """The pixels that each detector's ray interpolates, and their weights; a row for each ray."""
+    length = _padded(size)
+    across = xp.arange(detectors, dtype=angle.dtype)[:, None] - (detectors - 1) / 2
+    along = xp.arange(length, dtype=angle.dtype)[None, :] - (length - 1) / 2
+    cos, sin = xp.cos(xp.deg2rad(angle)), xp.sin(xp.deg2rad(angle))
+
+    def neighbours(offset: Any) -> list[tuple[Any, Any]]:
+        position = offset + (size - 1) / 2
+        below = xp.floor(position)
+        pairs = (below, below + 1 - position), (below + 1, position - below)
+        return [
+            (xp.clip(index, 0, size - 1).astype(np.int32), weight * (index >= 0) * (index < size))
+            for index, weight in pairs
+        ]
+
+    corners = [
+        (row * size + column, row_weight * column_weight)
+        for row, row_weight in neighbours(cos * along - sin * across)
+        for column, column_weight in neighbours(sin * along + cos * across)
+    ]
+    pixels, weights = zip(*corners, strict=True)
+    return xp.concatenate(pixels, axis=1), xp.concatenate(weights, axis=1)
+
+
+def _view_matrix(angle: Any, size: int, detectors: int) -> Any:
+    pixels, weights = _stencil(np, angle, size, detectors)
+    rays, _ = used = np.nonzero(weights)
+    return scipy.sparse.csr_array((weights[used], (rays, pixels[used])), (detectors, size**2))
+
+
+class Radon(Builtin):
+    """One view at a time. Both products use the same stencil, so the adjoint is exact."""
+
+    def __init__(self, size: int, angles: Array, detectors: int) -> None:
+        super().__init__((size, size), (len(angles), detectors))
+        self.angles = angles
+
+    def _rays(self, angle: Array) -> tuple[Array, Array]:
+        pixels, weights = _stencil(jnp, angle, self.in_shape[0], self.out_shape[1])
+        return pixels, weights[..., None]
+
+    def forward(self, X: Array) -> Array:
+        def project(angle: Array) -> Array:
+            pixels, weights = self._rays(angle)
+            return jnp.sum(weights * X[pixels], axis=1)
+
+        return lax.map(project, self.angles).reshape(self.shape[0], -1)
+
+    def adjoint(self, Y: Array) -> Array:
+        def smear(image: Array, view: tuple[Array, Array]) -> tuple[Array, None]:
+            angle, readings = view
+            pixels, weights = self._rays(angle)
+            return image.at[pixels].add(weights * readings[:, None]), None
+
+        blank = jnp.zeros((self.shape[1], Y.shape[1]), Y.dtype)
+        return lax.scan(smear, blank, (self.angles, Y.reshape(*self.out_shape, -1)))[0]
