@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Iterator
+from functools import reduce
+from operator import add
 from typing import Any
 
 import jax
@@ -33,8 +36,8 @@ class Operator(Pytree):
     them. `+`, `-`, `@` and scalar factors build new operators without computing anything.
 
     A subclass calls `super().__init__` and supplies `forward` and `adjoint`. Attributes that hold
-    arrays or floats can be traced; the others are static. Pass `dtype` if those arrays do not
-    imply it.
+    arrays or floats can be traced; the others are static. The `dtype` is that of those arrays,
+    unless one is passed.
 
     >>> class Cumulative(Operator):
     ...     def forward(self, X):
@@ -108,6 +111,8 @@ class Operator(Pytree):
     def __call__(self, x: Any) -> Array:
         """Map `(..., *in_shape)` to `(..., *out_shape)`."""
         x = as_array(x, "x", finite=False)
+        if x.shape == (*self.in_shape, 1) and x.ndim == 2 and len(x) > 1:  # MATLAB's vectors
+            x = x[:, 0]
         if x.shape[max(x.ndim - len(self.in_shape), 0) :] != self.in_shape:
             raise ValueError(
                 f"x must have shape (..., {', '.join(map(str, self.in_shape))}), got {x.shape}. "
@@ -130,7 +135,13 @@ class Operator(Pytree):
     def __rmatmul__(self, other: Any) -> Any:
         if _is_operator_like(other):
             return Product(_as_operator(other), self)
-        return (self.T @ as_array(other, "x", finite=False).T).T
+        x, m = as_array(other, "x", finite=False), self.shape[0]
+        if x.ndim not in (1, 2) or x.shape[-1] != m:
+            raise ValueError(
+                f"x must have shape ({m},) or (k, {m}) on the left of an operator of shape "
+                f"{self.shape}, got {x.shape}"
+            )
+        return (self.T @ x.T).T
 
     def __add__(self, other: Any) -> Operator:
         return Sum(self, _as_operator(other))
@@ -150,7 +161,7 @@ class Operator(Pytree):
     __rmul__ = __mul__
 
     def __truediv__(self, scalar: Any) -> Operator:
-        return Scaled(1 / scalar, self)
+        return Scaled(1 / _as_factor(scalar), self)
 
     def __neg__(self) -> Operator:
         return Scaled(-1.0, self)
@@ -168,7 +179,8 @@ class Operator(Pytree):
 
     def __repr__(self) -> str:
         source, target = ("×".join(map(str, shape)) for shape in (self.in_shape, self.out_shape))
-        return f"<{self._describe()}: {source} → {target}, {self.dtype}>"
+        description = textwrap.shorten(self._describe(), 100, placeholder=" …")
+        return f"<{description}: {source} → {target}, {self.dtype}>"
 
 
 def _as_operator(value: Any) -> Operator:
@@ -183,20 +195,30 @@ def _is_operator_like(value: Any) -> bool:
     return is_operator_like(value)
 
 
+def _as_factor(value: Any) -> Array:
+    if _is_operator_like(value) or np.size(value) != 1:
+        raise TypeError("* and / take an operator and a scalar; use @ for a matrix product")
+    return as_array(value, "the scalar factor").reshape(())
+
+
 def operators_in(tree: Any) -> Iterator[Operator]:
     """Every operator in a pytree, nested ones included."""
-    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Operator)):
-        if isinstance(node, Operator):
-            yield node
-            yield from operators_in(list(vars(node).values()))
+    pending = [tree]
+    while pending:
+        for node in jax.tree.leaves(pending.pop(), is_leaf=lambda node: isinstance(node, Operator)):
+            if isinstance(node, Operator):
+                yield node
+                pending.append(list(vars(node).values()))
 
 
 def common_dtype(tree: Any) -> np.dtype:
     """The type of results computed from the arrays and operators in `tree`."""
-    arrays = [x for x in jax.tree.leaves(tree) if hasattr(x, "dtype") or isinstance(x, complex)]
-    declared = [op._dtype for op in operators_in(tree) if op._dtype is not None]
-    inexact = [x for x in arrays if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
-    return float_dtype(jnp.result_type(0.0, *inexact, *declared))
+    # A declared type overrules the arrays inside: a real filter may hold complex gains.
+    parts = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Operator) and bool(x._dtype))
+    typed = [x._dtype if isinstance(x, Operator) else x for x in parts]
+    typed = [x for x in typed if hasattr(x, "dtype") or isinstance(x, np.dtype | complex)]
+    inexact = [x for x in typed if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
+    return float_dtype(jnp.result_type(0.0, *inexact))
 
 
 @compiled("transposed")
@@ -215,7 +237,9 @@ def _multiply(op: Operator, x: Array, transposed: bool = False) -> Array:
             f"{type(op).__name__}.{'adjoint' if transposed else 'forward'} must return shape "
             f"{(rows, block.shape[1])} for a block of shape {block.shape}, got {result.shape}"
         )
-    return result.reshape(rows, *x.shape[1:])
+    if is_complex(result.dtype) and not is_complex(dtype):
+        raise TypeError(f"{type(op).__name__} returns complex values: give it a complex dtype")
+    return result.astype(dtype).reshape(rows, *x.shape[1:])
 
 
 @compiled()
@@ -226,7 +250,7 @@ def _map_images(op: Operator, x: Array) -> Array:
 
 @compiled()
 def _dense(op: Operator) -> Array:
-    return op._matrix()
+    return op._matrix().astype(op.dtype)
 
 
 def diagonal_of(op: Operator) -> Array:
@@ -241,16 +265,29 @@ class Builtin(Operator):
     """An operator whose products are this library's own, so that its adjoint needs no check."""
 
 
-class Adjoint(Builtin):
+class Composite(Builtin):
+    """A node of the algebra, which does little but pass blocks on to its operands."""
+
+
+def _forward(op: Operator, X: Array) -> Array:
+    # Only the leaves get a `jit` of their own: nested ones soon exhaust Python's stack.
+    return op.forward(X) if isinstance(op, Composite) else _multiply(op, X)
+
+
+def _adjoint(op: Operator, Y: Array) -> Array:
+    return op.adjoint(Y) if isinstance(op, Composite) else _multiply(op, Y, transposed=True)
+
+
+class Adjoint(Composite):
     def __init__(self, operator: Operator) -> None:
         super().__init__(operator.out_shape, operator.in_shape)
         self.operator = operator
 
     def forward(self, X: Array) -> Array:
-        return _multiply(self.operator, X, transposed=True)
+        return _adjoint(self.operator, X)
 
     def adjoint(self, Y: Array) -> Array:
-        return self.operator @ Y
+        return _forward(self.operator, Y)
 
     @property
     def H(self) -> Operator:
@@ -259,26 +296,32 @@ class Adjoint(Builtin):
     def _matrix(self) -> Array:
         return adjoint(self.operator._matrix())
 
+    def _diagonal(self) -> Array | None:
+        diagonal = self.operator._diagonal()
+        return None if diagonal is None else jnp.conj(diagonal)
+
     def _describe(self) -> str:
-        return f"{self.operator._describe()}.H"
+        operand = self.operator._describe()
+        loose = isinstance(unshaped(self.operator), Product | Scaled)
+        return f"({operand}).H" if loose else f"{operand}.H"
 
 
-class Conjugate(Builtin):
+class Conjugate(Composite):
     def __init__(self, operator: Operator) -> None:
         super().__init__(operator.in_shape, operator.out_shape)
         self.operator = operator
 
     def forward(self, X: Array) -> Array:
-        return jnp.conj(self.operator @ jnp.conj(X))
+        return jnp.conj(_forward(self.operator, jnp.conj(X)))
 
     def adjoint(self, Y: Array) -> Array:
-        return jnp.conj(self.operator.H @ jnp.conj(Y))
+        return jnp.conj(_adjoint(self.operator, jnp.conj(Y)))
 
     def _describe(self) -> str:
         return f"conj({self.operator._describe()})"
 
 
-class Reshaped(Builtin):
+class Reshaped(Composite):
     def __init__(self, operator: Operator, in_shape: int | Shape, out_shape: int | Shape) -> None:
         super().__init__(in_shape, out_shape)
         if self.shape != operator.shape:
@@ -289,10 +332,10 @@ class Reshaped(Builtin):
         self.operator = operator
 
     def forward(self, X: Array) -> Array:
-        return self.operator @ X
+        return _forward(self.operator, X)
 
     def adjoint(self, Y: Array) -> Array:
-        return self.operator.H @ Y
+        return _adjoint(self.operator, Y)
 
     def reshape(self, in_shape: int | Shape, out_shape: int | Shape) -> Operator:
         return self.operator.reshape(in_shape, out_shape)
@@ -312,19 +355,19 @@ def unshaped(op: Operator) -> Operator:
     return op.operator if isinstance(op, Reshaped) else op
 
 
-class Scaled(Builtin):
+class Scaled(Composite):
     def __init__(self, scalar: Any, operator: Operator) -> None:
         super().__init__(operator.in_shape, operator.out_shape)
-        if isinstance(scalar, Operator) or np.size(scalar) != 1:
-            raise TypeError("* multiplies an operator by a scalar; use @ for a matrix product")
-        self.scalar = as_array(scalar, "the scalar factor").reshape(())
-        self.operator = operator
+        self.scalar, self.operator = _as_factor(scalar), operator
 
     def forward(self, X: Array) -> Array:
-        return self.scalar * (self.operator @ X)
+        return self.scalar * _forward(self.operator, X)
 
     def adjoint(self, Y: Array) -> Array:
-        return jnp.conj(self.scalar) * (self.operator.H @ Y)
+        return jnp.conj(self.scalar) * _adjoint(self.operator, Y)
+
+    def _matrix(self) -> Array:
+        return self.scalar * self.operator._matrix()
 
     def _diagonal(self) -> Array | None:
         diagonal = self.operator._diagonal()
@@ -334,7 +377,7 @@ class Scaled(Builtin):
         return f"scalar * {self.operator._describe()}"
 
 
-class Sum(Builtin):
+class Sum(Composite):
     def __init__(self, left: Operator, right: Operator) -> None:
         if left.shape != right.shape:
             raise ValueError(f"cannot add operators of shapes {left.shape} and {right.shape}")
@@ -344,24 +387,36 @@ class Sum(Builtin):
         )
         self.left, self.right = left, right
 
+    def _terms(self) -> list[Operator]:
+        """The summands, found without recursion, since every update lengthens the chain."""
+        terms: list[Operator] = []
+        pending: list[Operator] = [self]
+        while pending:
+            term = pending.pop()
+            if isinstance(plain := unshaped(term), Sum):
+                pending += [plain.right, plain.left]
+            else:
+                terms.append(term)
+        return terms
+
     def forward(self, X: Array) -> Array:
-        return self.left @ X + self.right @ X
+        return reduce(add, (_forward(term, X) for term in self._terms()))
 
     def adjoint(self, Y: Array) -> Array:
-        return self.left.H @ Y + self.right.H @ Y
+        return reduce(add, (_adjoint(term, Y) for term in self._terms()))
 
     def _matrix(self) -> Array:
-        return self.left._matrix() + self.right._matrix()
+        return reduce(add, (term._matrix() for term in self._terms()))
 
     def _diagonal(self) -> Array | None:
-        left, right = self.left._diagonal(), self.right._diagonal()
-        return None if left is None or right is None else left + right
+        diagonals = [term._diagonal() for term in self._terms()]
+        return None if any(d is None for d in diagonals) else reduce(add, diagonals)
 
     def _describe(self) -> str:
-        return f"({self.left._describe()} + {self.right._describe()})"
+        return f"({' + '.join(term._describe() for term in self._terms())})"
 
 
-class Product(Builtin):
+class Product(Composite):
     def __init__(self, left: Operator, right: Operator) -> None:
         if left.shape[1] != right.shape[0]:
             raise ValueError(f"cannot multiply operators of shapes {left.shape} and {right.shape}")
@@ -369,10 +424,10 @@ class Product(Builtin):
         self.left, self.right = left, right
 
     def forward(self, X: Array) -> Array:
-        return self.left @ (self.right @ X)
+        return _forward(self.left, _forward(self.right, X))
 
     def adjoint(self, Y: Array) -> Array:
-        return self.right.H @ (self.left.H @ Y)
+        return _adjoint(self.right, _adjoint(self.left, Y))
 
     def _describe(self) -> str:
         return f"{self.left._describe()} @ {self.right._describe()}"

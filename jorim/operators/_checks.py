@@ -15,7 +15,8 @@ from jorim.operators._convert import as_operator
 def check_adjoint(op: Any, *, key: Array | None = None) -> Array:
     """The relative mismatch between ⟨y, op x⟩ and ⟨op.H y, x⟩ for a few random x and y.
 
-    It is near the machine precision if `op` is linear and its adjoint is right.
+    It is near the machine precision if `op` is linear and its adjoint is right, and infinite
+    if a product is not finite.
 
     >>> bool(check_adjoint(jnp.ones((3, 2))) < 1e-5)
     True
@@ -30,7 +31,8 @@ def _adjoint_mismatch(op: Operator, seed: probes.Seed) -> Array:
         return block[:, :4] + 1j * block[:, 4:] if jnp.iscomplexobj(block) else block[:, :4]
 
     X, Y = draw(op.shape[1], 0), draw(op.shape[0], 1)
-    return mismatch(inner(Y, op @ X), inner(op.H @ Y, X))
+    error = mismatch(inner(Y, op @ X), inner(op.H @ Y, X))
+    return jnp.where(jnp.isnan(error), jnp.inf, error)  # NaN would slip through `error > tol`
 
 
 def mismatch(left: Array, right: Array) -> Array:

@@ -9,10 +9,11 @@ import numpy as np
 import scipy.fft
 from jax import Array
 
-from jorim._core.arrays import Shape, as_array, is_complex, is_traced
+from jorim._core.arrays import Shape, as_array, as_shape, is_complex, is_traced
 from jorim._core.control import compiled
 from jorim.operators._base import Builtin, Operator, Scaled, unshaped
 from jorim.operators._filter import Filter, fourier_filter, to_block, to_images
+from jorim.operators._plain import as_vector
 
 BOUNDARIES = ("reflect", "wrap", "constant")
 
@@ -25,8 +26,10 @@ class Convolution(Builtin):
     """
 
     def __init__(self, psf: Any, shape: int | Shape, *, boundary: str = "reflect") -> None:
+        shape = as_shape(shape, "shape")
         super().__init__(shape, shape)
-        self.psf, self.boundary = as_array(psf, "psf"), boundary
+        psf = as_array(psf, "psf")
+        self.psf, self.boundary = as_vector(psf) if len(self.in_shape) == 1 else psf, boundary
         if boundary not in BOUNDARIES:
             raise ValueError(f"boundary must be one of {BOUNDARIES}, got {boundary!r}")
         if not 1 <= len(self.in_shape) <= 3:
@@ -63,7 +66,7 @@ class Convolution(Builtin):
             reach = [k - 1 if self.boundary == "reflect" else k // 2 for k in self.psf.shape]
             lengths = zip(self.in_shape, reach, strict=True)
             size = tuple(scipy.fft.next_fast_len(n + k, real=True) for n, k in lengths)
-        kernel = self._wrapped(size, [before for before, _ in margins])
+        kernel = self._wrapped(size, [before for before, _ in margins]).astype(images.dtype)
         gains = jnp.fft.fftn(kernel) if is_complex(images.dtype) else jnp.fft.rfftn(kernel)
         result = fourier_filter(images, (jnp.conj(gains) if conjugate else gains)[None], size)
         return result[(slice(None), *map(slice, kept))]

@@ -80,6 +80,16 @@ class Filter(Builtin):
     """
 
     def __init__(self, gains: Array, transform: str) -> None:
+        fits = {
+            "cosine": not is_complex(gains.dtype),
+            "fourier": is_complex(gains.dtype),
+            "real_fourier": not is_complex(gains.dtype) and gains.shape[1:][-1:] == (2,),
+        }
+        if not fits.get(transform) or not gains.ndim:
+            raise ValueError(
+                f"gains of shape {gains.shape} and type {gains.dtype} do not fit "
+                f"the transform {transform!r}"
+            )
         grid = gains.shape[:-1] if transform == "real_fourier" else gains.shape
         super().__init__(grid, grid)
         self.gains, self.transform = gains, transform

@@ -10,6 +10,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jorim._core.arrays import epsilon, float_dtype, is_complex
 from jorim.operators._base import Operator
 
 
@@ -18,6 +19,8 @@ class _Handle:
 
     def __init__(self, operator: Any) -> None:
         self.operator = operator
+        self.dtype = float_dtype(operator.dtype or float)
+        self.takes_blocks = [self._probe(adjoint) for adjoint in (False, True)]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Handle) and self.operator is other.operator
@@ -25,19 +28,68 @@ class _Handle:
     def __hash__(self) -> int:
         return id(self.operator)
 
+    def multiply(self, X: Any, adjoint: bool) -> np.ndarray:
+        product = self._by_block if self.takes_blocks[adjoint] else self._by_column
+        return np.ascontiguousarray(product(np.asarray(X), adjoint), X.dtype)
+
+    # Both pass copies, since the operator may write to its argument.
+    def _by_block(self, X: np.ndarray, adjoint: bool) -> np.ndarray:
+        return np.asarray((self.operator.rmatmat if adjoint else self.operator.matmat)(X.copy()))
+
+    def _by_column(self, X: np.ndarray, adjoint: bool) -> np.ndarray:
+        product = self.operator.rmatvec if adjoint else self.operator.matvec
+        return np.array([np.array(product(x.copy())).ravel() for x in X.T]).T
+
+    def _probe(self, adjoint: bool) -> bool:
+        """Whether the block product agrees with the product of single vectors.
+
+        SciPy's default `matmat` hands `matvec` columns of shape (n, 1). Code written for vectors
+        then fails or, like `np.fft.fft`, silently works along the wrong axis.
+        """
+        length = self.operator.shape[not adjoint]
+        X = np.random.default_rng(0).standard_normal((length, 2)).astype(self.dtype)
+        try:
+            expected = self._by_column(X, adjoint)
+        except NotImplementedError as error:
+            raise TypeError(f"{self.operator!r} needs an adjoint: give it rmatvec") from error
+        if is_complex(expected.dtype) and not is_complex(self.dtype):
+            raise TypeError(f"{self.operator!r} returns complex values: give it a complex dtype")
+        try:
+            found = self._by_block(X, adjoint)
+        except Exception:  # whatever the user's code makes of a shape it was not written for
+            return False
+        rounding = epsilon(np.float32) ** 0.5 * np.abs(expected).max()
+        return found.shape == expected.shape and bool(np.abs(found - expected).max() <= rounding)
+
 
 def _result(X: Any, *, handle: _Handle, adjoint: bool) -> Any:
     return X.update(shape=(int(handle.operator.shape[adjoint]), X.shape[1]))
 
 
 def _call(X: Array, *, handle: _Handle, adjoint: bool) -> Array:
-    product = handle.operator.rmatmat if adjoint else handle.operator.matmat
     result = jax.ShapeDtypeStruct((handle.operator.shape[adjoint], X.shape[1]), X.dtype)
+    return jax.pure_callback(lambda block: handle.multiply(block, adjoint), result, X)
 
-    def on_host(block: Any) -> np.ndarray:
-        return np.asarray(product(np.array(block)), result.dtype).reshape(result.shape)
 
-    return jax.pure_callback(on_host, result, X)
+def _lower(context: Any, X: Any, *, handle: _Handle, adjoint: bool) -> Any:
+    """On one device, the callback gets NumPy's view of the block and involves JAX no further.
+
+    `pure_callback` first copies a large block to a JAX array, on the thread pool that is running
+    the callback. With one CPU core, that copy waits for ever.
+    """
+    if getattr(context.module_context.axis_context, "num_devices", None) != 1:
+        lower = mlir.lower_fun(_call, multiple_results=False)
+        return lower(context, X, handle=handle, adjoint=adjoint)
+    return mlir.emit_python_callback(
+        context,
+        lambda block: (handle.multiply(block, adjoint),),
+        None,
+        [X],
+        context.avals_in,
+        context.avals_out,
+        has_side_effect=False,
+        returns_token=False,
+    )[0]
 
 
 def _transpose(cotangent: Array, _: Any, *, handle: _Handle, adjoint: bool) -> list[Array]:
@@ -53,15 +105,16 @@ def _batch(arguments: Any, axes: Any, **params: Any) -> tuple[Array, int]:
 # A bare callback has no derivative. As a primitive, the product is linear in both modes, and a
 # batch of blocks reaches the host as one wider block.
 _product = Primitive("jorim_host_product")
-_product.def_impl(jax.jit(_call, static_argnames=("handle", "adjoint")))
+_product.def_impl(lambda X, *, handle, adjoint: jnp.asarray(handle.multiply(X, adjoint)))
 _product.def_abstract_eval(_result)
-mlir.register_lowering(_product, mlir.lower_fun(_call, multiple_results=False))
+mlir.register_lowering(_product, _lower, cacheable=False)
 ad.deflinear2(_product, _transpose)
 batching.primitive_batchers[_product] = _batch
 
 
 def is_host_operator(value: Any) -> bool:
-    return all(hasattr(value, name) for name in ("matmat", "rmatmat", "shape", "dtype"))
+    names = ("matvec", "rmatvec", "matmat", "rmatmat", "shape", "dtype")
+    return all(hasattr(value, name) for name in names)
 
 
 class Host(Operator):
@@ -70,14 +123,13 @@ class Host(Operator):
         in_shape, out_shape = getattr(operator, "dims", (n,)), getattr(operator, "dimsd", (m,))
         if (math.prod(out_shape), math.prod(in_shape)) != (m, n):
             in_shape, out_shape = n, m
-        super().__init__(in_shape, out_shape, operator.dtype or float)
-        if not getattr(operator, "clinear", True):
-            raise TypeError(f"{operator!r} is linear only over the reals (clinear=False)")
-        try:
-            operator.rmatmat(np.zeros((m, 1), self.dtype))
-        except (NotImplementedError, TypeError) as error:
-            raise TypeError(f"{operator!r} needs an adjoint: give it rmatvec") from error
+        if is_complex(operator.dtype) and not getattr(operator, "clinear", True):
+            raise TypeError(
+                f"{operator!r} is complex but linear only over the reals (clinear=False). "
+                "Build it for complex images, or make it real with toreal()."
+            )
         self._handle = _Handle(operator)
+        super().__init__(in_shape, out_shape, self._handle.dtype)
 
     def forward(self, X: Array) -> Array:
         return _product.bind(X, handle=self._handle, adjoint=False)

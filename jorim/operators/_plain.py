@@ -5,16 +5,21 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jorim._core.arrays import Shape, as_array
+from jorim._core.arrays import Shape, as_array, as_shape
 from jorim._core.linalg import adjoint, inner
 from jorim.operators._base import Builtin
 
 
 def as_matrix(value: Any, name: str) -> Array:
     matrix = as_array(value, name)
-    if matrix.ndim != 2 or not len(matrix):
+    if matrix.ndim != 2 or not matrix.size:
         raise ValueError(f"{name} must be a matrix that is not empty, got shape {matrix.shape}")
     return matrix
+
+
+def as_vector(array: Array) -> Array:
+    """A single row or column, as MATLAB stores vectors, made flat. Images stay as they are."""
+    return array.ravel() if array.ndim == 0 or (array.ndim == 2 and 1 in array.shape) else array
 
 
 class Dense(Builtin):
@@ -41,7 +46,9 @@ class Diagonal(Builtin):
     """Multiplication of an image by `values`, element by element."""
 
     def __init__(self, values: Any) -> None:
-        self.values = jnp.atleast_1d(as_array(values, "values"))
+        self.values = as_vector(as_array(values, "values"))
+        if not self.values.size:
+            raise ValueError(f"values must not be empty, got shape {self.values.shape}")
         super().__init__(self.values.shape, self.values.shape)
 
     def forward(self, X: Array) -> Array:
@@ -58,6 +65,7 @@ class Identity(Builtin):
     """The identity on vectors of a length, or on images of a shape."""
 
     def __init__(self, shape: int | Shape, dtype: Any = None) -> None:
+        shape = as_shape(shape, "shape")
         super().__init__(shape, shape, dtype)
 
     def forward(self, X: Array) -> Array:
@@ -99,8 +107,11 @@ class LowRank(Builtin):
 
 
 def as_columns(value: Any, name: str) -> Array:
-    array = as_array(value, name, finite=False)
-    return as_matrix(array[:, None] if array.ndim == 1 else array, name)
+    """A block that may have no columns at all, as a factor of rank 0 has."""
+    array = as_array(value, name)
+    if array.ndim not in (1, 2) or not len(array):
+        raise ValueError(f"{name} must be a vector or a matrix with rows, got shape {array.shape}")
+    return array[:, None] if array.ndim == 1 else array
 
 
 class Mask(Builtin):
@@ -108,7 +119,9 @@ class Mask(Builtin):
 
     def __init__(self, keep: Array) -> None:
         super().__init__(keep.shape, keep.shape)
-        self.keep = keep
+        if keep.dtype != bool:
+            raise TypeError(f"keep must be boolean, got {keep.dtype}")
+        self.keep = jnp.asarray(keep)
 
     def forward(self, X: Array) -> Array:
         return jnp.where(self.keep.reshape(-1, 1), X, 0)

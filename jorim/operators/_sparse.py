@@ -62,7 +62,9 @@ def is_sparse(value: Any) -> bool:
 
 def _entries(matrix: Any) -> tuple[Any, Any, Any]:
     if scipy.sparse.issparse(matrix):
-        if matrix.dtype.kind in "biu":  # duplicates add up, and must not overflow
+        if matrix.dtype.kind == "b":  # True twice is True
+            matrix = matrix.astype(float).sign()
+        if matrix.dtype.kind in "iu":  # duplicates add up, and must not overflow
             matrix = matrix.astype(float)
         entries = matrix.tocoo()
         return entries.data, entries.row, entries.col
@@ -87,8 +89,8 @@ class Sparse(Builtin):
     def __init__(self, matrix: Any) -> None:
         if not is_sparse(matrix):
             raise TypeError(f"matrix must be a sparse matrix, got {type(matrix).__name__}")
-        if len(matrix.shape) != 2:
-            raise ValueError(f"matrix must have two axes, got shape {matrix.shape}")
+        if len(matrix.shape) != 2 or 0 in matrix.shape:
+            raise ValueError(f"matrix must have two axes, neither empty, got shape {matrix.shape}")
         m, n = matrix.shape
         super().__init__(n, m)
         values, rows, columns = _entries(matrix)
@@ -101,6 +103,11 @@ class Sparse(Builtin):
 
     def adjoint(self, Y: Array) -> Array:
         return jnp.conj(self._by_column.multiply(jnp.conj(Y), self.shape[1]))
+
+    def _diagonal(self) -> Array:
+        values, columns, rows = self._by_row
+        sums = jnp.sum(jnp.where(columns == rows[:, None], values, 0), axis=1)
+        return jax.ops.segment_sum(sums, rows, self.shape[0], indices_are_sorted=True)
 
     def _to_scipy(self) -> Any:
         values, columns, rows = (np.asarray(part) for part in self._by_row)
