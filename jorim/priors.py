@@ -1,0 +1,250 @@
+"""Priors learned from examples, and priors of smoothness."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jorim._core.arrays import (
+    MAX_BYTES,
+    Shape,
+    as_array,
+    as_count,
+    as_nonnegative,
+    as_scalar,
+    as_shape,
+    is_complex,
+    is_traced,
+    require_memory,
+    violates,
+)
+from jorim._core.control import compiled
+from jorim._core.linalg import adjoint, divide, eigh, inner, root
+from jorim._model.prior import Prior
+from jorim.operators import Convolution
+
+__all__ = ["from_samples", "matern", "squared_exponential"]
+
+
+def from_samples(samples: Any, *, shrinkage: Any = None, rank: int | None = None) -> Prior:
+    """The mean of `samples`, and their covariance C shrunk to (1 − s)·C + s·diag(C).
+
+    The covariance is kept as `var` and `factor`, in no more memory than the samples take. An
+    element that is the same in every sample gets no variance, and so is taken as known.
+
+    Args:
+        samples: two or more examples of the unknown, stacked along the first axis.
+        shrinkage: s, from 0 to 1. By default, an estimate of the s that brings the result nearest
+            to the true covariance: 1 for two samples, and falling to 0 as they grow in number.
+        rank: keep only this many principal components in the factor, and put the variance of the
+            others on the diagonal. It makes products cheaper when samples are many.
+
+    >>> prior = from_samples([[0, 1], [2, 5], [4, 3]], shrinkage=0.25)
+    >>> print(prior.mean.round(3), prior.var.round(3), prior.factor.shape)
+    [2. 3.] [1. 1.] (2, 3)
+    """
+    samples = as_array(samples, "samples")
+    if samples.ndim < 2 or len(samples) < 2 or not samples.size:
+        raise ValueError(
+            f"samples must stack at least two examples along its first axis, got {samples.shape}"
+        )
+    if shrinkage is not None:
+        shrinkage = as_scalar(shrinkage, "shrinkage")
+        if violates(shrinkage, lambda _, s: s <= 1):
+            raise ValueError(f"shrinkage must be at most 1, got {float(shrinkage):g}")
+    rank = None if rank is None else as_count(rank, "rank", least=1)
+    mean, var, factor = _moments(samples, shrinkage, rank)
+    return Prior(mean, var=var, factor=factor)
+
+
+@compiled("rank")
+def _moments(samples: Array, shrinkage: Array | None, rank: int | None) -> tuple[Array, ...]:
+    mean = jnp.mean(samples, axis=0)
+    factor = (samples - mean[None]).reshape(len(samples), -1).T / math.sqrt(len(samples) - 1)
+    total = _variances(factor)
+    s = _estimate_shrinkage(factor) if shrinkage is None else shrinkage.astype(total.dtype)
+    var = s * total
+    if rank is not None and rank < factor.shape[1]:
+        factor = _principal_components(factor, rank)
+        var += (1 - s) * jnp.maximum(total - _variances(factor), 0)
+    return mean, var.reshape(mean.shape), _root_of_nonzero(1 - s) * factor
+
+
+def _variances(factor: Array) -> Array:
+    return jnp.sum(jnp.real(factor * jnp.conj(factor)), axis=1)
+
+
+def _smaller_gram(factor: Array) -> Array:
+    """FᴴF or FFᴴ, which have the same eigenvalues but for zeros."""
+    tall = factor if factor.shape[0] >= factor.shape[1] else adjoint(factor)
+    return inner(tall, tall)
+
+
+def _estimate_shrinkage(factor: Array) -> Array:
+    """Σ Var(cᵢⱼ) / Σ |cᵢⱼ|² over i ≠ j, which minimises the expected squared error of C.
+
+    For N Gaussian samples, (cᵢᵢcⱼⱼ + |cᵢⱼ|²) / N estimates Var(cᵢⱼ). The samples' own fourth
+    moments would need no assumption, but they err towards no shrinkage when N is small.
+    """
+    factor = divide(factor, lax.stop_gradient(jnp.max(jnp.abs(factor))))  # fourth powers follow
+    variances = _variances(factor)
+    diagonal = jnp.sum(variances**2)
+    covariances = jnp.sum(_variances(_smaller_gram(factor))) - diagonal
+    noise = (jnp.sum(variances) ** 2 - diagonal + covariances) / factor.shape[1]
+    return jnp.where(covariances > noise, divide(jnp.maximum(noise, 0), covariances), 1)
+
+
+def _principal_components(factor: Array, rank: int) -> Array:
+    values, vectors = eigh(_smaller_gram(factor))
+    if factor.shape[0] >= factor.shape[1]:
+        return factor @ vectors[:, :rank]
+    return vectors[:, :rank] * root(values[None, :rank])
+
+
+def _root_of_nonzero(square: Array) -> Array:
+    """The square root, with a derivative of 0 rather than NaN where `square` is constantly 0."""
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def matern(
+    where: Any,
+    length_scale: Any,
+    *,
+    nu: float = 1.5,
+    variance: Any = 1.0,
+    spacing: Any = 1.0,
+    mean: Any = None,
+    max_bytes: float = MAX_BYTES,
+) -> Prior:
+    """The covariance variance · 2¹⁻ᵛ/Γ(ν) · zᵛ·Kᵥ(z), with z = √(2ν) · distance / length_scale.
+
+    Args:
+        where: the shape of a grid, as an int or a tuple of up to three; the covariance is then
+            applied by FFT. Or n points, as an array of shape (n, d) or (n,); it is then a matrix.
+        length_scale: one length, or one for each axis.
+        nu: the smoothness ν, a positive constant. 0.5, 1.5 and 2.5 are the cheapest.
+        variance: that of each element.
+        spacing: the length of one step of the grid, or of one unit of the points' coordinates;
+            one for all axes or one for each.
+        mean: as for `Prior`.
+        max_bytes: the limit on the matrix for points.
+
+    Everything but `nu` and a grid's shape can be traced and differentiated.
+
+    >>> print(matern(3, 1.0, nu=0.5).cov.to_dense()[0].round(2))
+    [1.   0.37 0.14]
+    """
+    if is_traced(nu):
+        raise TypeError("nu must be a constant, got a traced value")
+    if not 0 < nu < math.inf:
+        raise ValueError(f"nu must be positive and finite, got {nu}")
+    return _stationary(where, length_scale, float(nu), variance, spacing, mean, max_bytes)
+
+
+def squared_exponential(
+    where: Any,
+    length_scale: Any,
+    *,
+    variance: Any = 1.0,
+    spacing: Any = 1.0,
+    mean: Any = None,
+    max_bytes: float = MAX_BYTES,
+) -> Prior:
+    """The covariance variance · exp(−distance² / (2·length_scale²)); arguments as for `matern`.
+
+    >>> print(squared_exponential(np.array([0.0, 1.0, 3.0]), 1.0).cov.to_dense()[0].round(2))
+    [1.   0.61 0.01]
+    """
+    return _stationary(where, length_scale, math.inf, variance, spacing, mean, max_bytes)
+
+
+def _stationary(
+    where: Any,
+    length_scale: Any,
+    nu: float,
+    variance: Any,
+    spacing: Any,
+    mean: Any,
+    max_bytes: float,
+) -> Prior:
+    variance = as_scalar(variance, "variance")
+
+    def steps(axes: int) -> Array:
+        return _as_lengths(spacing, "spacing", axes) / _as_lengths(
+            length_scale, "length_scale", axes
+        )
+
+    if isinstance(where, tuple) or np.ndim(where) == 0:
+        grid = as_shape(where, "where, as the shape of a grid,")
+        if not 1 <= len(grid) <= 3:
+            raise ValueError(f"where, as the shape of a grid, must have 1 to 3 axes, got {grid}")
+        kernel = _on_grid(grid, steps(len(grid)), variance, nu)
+        return Prior(mean, cov=Convolution(kernel, grid, boundary="constant"))
+    points = as_array(where, "where")
+    if points.ndim > 2 or not points.size or is_complex(points.dtype):
+        raise ValueError(
+            f"where must be a tuple, the shape of a grid, or real points of shape (n, d), "
+            f"got {points.dtype} of shape {points.shape}"
+        )
+    points = points.reshape(len(points), -1)
+    require_memory(
+        len(points) ** 2 * points.dtype.itemsize,
+        max_bytes,
+        f"The covariance of {len(points):,} points",
+        "Use a grid, which needs no matrix",
+    )
+    return Prior(mean, cov=_on_points(points, steps(points.shape[1]), variance, nu))
+
+
+def _as_lengths(value: Any, name: str, axes: int) -> Array:
+    lengths = as_nonnegative(value, name)
+    if lengths.size not in (1, axes):
+        raise ValueError(
+            f"{name} must be a scalar or have one value for each of the {axes} axes, "
+            f"got shape {lengths.shape}"
+        )
+    if violates(lengths, lambda _, x: x > 0):
+        raise ValueError(f"{name} must be positive, got 0")
+    return jnp.broadcast_to(lengths.ravel(), (axes,))
+
+
+@compiled("grid", "nu")
+def _on_grid(grid: Shape, steps: Array, variance: Array, nu: float) -> Array:
+    """The covariance at every offset that two cells can have, so that no tail is cut off."""
+    offsets = jnp.ix_(*[jnp.arange(size) for size in grid])
+    squared: Any = sum((offset * step) ** 2 for offset, step in zip(offsets, steps, strict=True))
+    corner = variance * _correlation(squared, nu)
+    return jnp.pad(corner, [(size - 1, 0) for size in grid], mode="reflect")
+
+
+@compiled("nu")
+def _on_points(points: Array, steps: Array, variance: Array, nu: float) -> Array:
+    pairs = zip(points.T, steps, strict=True)
+    squared: Any = sum(((x[:, None] - x[None, :]) * step) ** 2 for x, step in pairs)
+    return variance * _correlation(squared, nu)
+
+
+def _correlation(squared: Array, nu: float) -> Array:
+    """The Matérn correlation at the squared distance, measured in length scales."""
+    if nu == math.inf:
+        return jnp.exp(-squared / 2)
+    if nu in (0.5, 1.5, 2.5):
+        z = _root_of_nonzero(2 * nu * squared)
+        return {0.5: 1, 1.5: 1 + z, 2.5: 1 + z + z**2 / 3}[nu] * jnp.exp(-z)
+    # It is the mean of exp(−squared / 2u) over u ~ Gamma(ν, 1/ν). The trapezoidal rule in log u
+    # converges geometrically, and a sum of Gaussians with positive weights stays semidefinite.
+    step = min(0.2, 0.4 / math.sqrt(nu))
+    log_u = step * np.arange(-300, 100)
+    log_density = nu * (log_u - np.exp(log_u) + math.log(nu)) - math.lgamma(nu)
+    terms = np.stack([step * np.exp(log_density), np.exp(-log_u) / 2], axis=1)
+    terms = terms[terms[:, 0] > 1e-18].astype(squared.dtype)
+
+    @jax.checkpoint
+    def add(total: Array, term: Array) -> tuple[Array, None]:
+        weight, rate = term
+        return total + weight * jnp.exp(-rate * squared), None
+
+    return jnp.where(squared == 0, 1, lax.scan(add, jnp.zeros_like(squared), terms)[0])
