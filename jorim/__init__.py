@@ -1,1 +1,47 @@
-"""Optimal regularized inverse matrices in JAX."""
+"""Optimal regularized inverse matrices in JAX (Chung and Chung, 2016)."""
+
+from jorim import baselines, operators, parameters, plot, priors, testproblems
+from jorim._model.prior import Prior
+from jorim._model.problem import Problem
+from jorim._model.risk import estimate_objective, objective
+from jorim._model.solution import Solution, inverse
+from jorim._model.status import ConvergenceWarning, Status
+from jorim._model.variance import error_variance
+from jorim._sequences.sweep import sweep
+from jorim._sequences.track import track
+from jorim._solvers.closed_form import closed_form
+from jorim._solvers.inner import CG, LBFGS, LSQR, Cholesky
+from jorim._solvers.rank_update import alternating_step, rank_update
+from jorim._solvers.solve import solve
+from jorim._solvers.symmetric import symmetric
+from jorim.operators import as_operator
+
+__all__ = [
+    "CG",
+    "LBFGS",
+    "LSQR",
+    "Cholesky",
+    "ConvergenceWarning",
+    "Prior",
+    "Problem",
+    "Solution",
+    "Status",
+    "alternating_step",
+    "as_operator",
+    "baselines",
+    "closed_form",
+    "error_variance",
+    "estimate_objective",
+    "inverse",
+    "objective",
+    "operators",
+    "parameters",
+    "plot",
+    "priors",
+    "rank_update",
+    "solve",
+    "sweep",
+    "symmetric",
+    "testproblems",
+    "track",
+]

@@ -46,3 +46,14 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
 def frozen(tree: T) -> T:
     """`tree` without its derivatives."""
     return lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+@jax.custom_jvp
+def with_derivatives_of(formula: Array, value: Array) -> Array:
+    """`value`, differentiated as `formula` is. Under `jit`, nothing else computes `formula`."""
+    return value
+
+
+@with_derivatives_of.defjvp
+def _formula_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    return with_derivatives_of(*primals), tangents[0]

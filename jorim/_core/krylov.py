@@ -29,7 +29,7 @@ def conjugate_gradients(
 ) -> Iterate:
     """Solve a Hermitian system until each residual has shrunk by `rtol` in the norm of T."""
     scale = jnp.max(jnp.abs(rhs), axis=0)  # the squares of a tiny cotangent would underflow
-    scaled = divide(rhs, scale)
+    scaled = divide(rhs, scale[None])
     zero = jnp.zeros_like(scale)
 
     def step(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
@@ -38,8 +38,8 @@ def conjugate_gradients(
         energy = dots(state.residual, preconditioned)
         first = jnp.where(state.steps == 0, energy, first)
         active = state.unfinished & (energy > rtol**2 * first)
-        direction = preconditioned + divide(energy, state.energy) * state.direction
-        direction = jnp.where(active, direction, state.direction)
+        direction = preconditioned + divide(energy, state.energy)[None] * state.direction
+        direction = jnp.where(active[None], direction, state.direction)
         # The last turn only finds that all is done, and can spare the product.
         image = lax.cond(jnp.any(active), product, jnp.zeros_like, direction)
         curvature = dots(direction, image)
@@ -47,8 +47,8 @@ def conjugate_gradients(
         active &= ~flat
         length = jnp.where(active, divide(energy, curvature), 0 * energy)  # a NaN must show
         return Iterate(
-            state.solution + length * direction,
-            state.residual - length * image,
+            state.solution + length[None] * direction,
+            state.residual - length[None] * image,
             direction,
             energy,
             state.indefinite | flat,
@@ -63,7 +63,9 @@ def conjugate_gradients(
         step,
         (start, zero),
     )
-    return state._replace(solution=state.solution * scale, residual=state.residual * scale)
+    return state._replace(
+        solution=state.solution * scale[None], residual=state.residual * scale[None]
+    )
 
 
 def tightest_rtol(dtype: Any) -> float:

@@ -34,6 +34,11 @@ def dots(left: Array, right: Array) -> Array:
     return jnp.sum(jnp.real(jnp.conj(left) * right), axis=0)
 
 
+def outside(X: Array, Z: Array) -> Array:
+    """The part of Z that is orthogonal to the orthonormal (or zero) columns of X."""
+    return Z - X @ inner(X, Z)
+
+
 def divide(numerator: Any, denominator: Array) -> Array:
     """The quotient, or 0 where the denominator is 0, with finite derivatives."""
     zero = denominator == 0
@@ -54,7 +59,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 def whiten(gram: Array, floor: Any) -> tuple[Array, Array]:
     """C with Cᴴ·gram·C = I but for zero columns at eigenvalues up to `floor`; and the eigenvalues."""
     values, vectors = eigh(gram)
-    return vectors * divide(1, root(jnp.where(values <= floor, 0, values))), values
+    return vectors * divide(1, root(jnp.where(values <= floor, 0, values)))[None], values
 
 
 def orthonormalizer(gram: Array, sizes: Array | None = None) -> Array:
@@ -63,8 +68,8 @@ def orthonormalizer(gram: Array, sizes: Array | None = None) -> Array:
     Dependence is judged against each column's squared length, or against `sizes`.
     """
     scale = divide(1, root(jnp.real(jnp.diag(gram)) if sizes is None else sizes))
-    floor = 4 * len(gram) * epsilon(gram.dtype)
-    return scale[:, None] * whiten(scale[:, None] * gram * scale, floor)[0]
+    floor = epsilon(gram.dtype) ** 0.5  # what survives is then orthonormal to half the digits
+    return scale[:, None] * whiten(jnp.outer(scale, scale) * gram, floor)[0]
 
 
 def inverse_cholesky(gram: Array) -> Array:
@@ -96,7 +101,9 @@ def map_identity(function: Callable[[Array], Array], size: int, width: int, dtyp
 
     @jax.checkpoint
     def chunk(start: Array) -> Array:
-        return function((jnp.arange(size)[:, None] == start + jnp.arange(width)).astype(dtype))
+        return function(
+            (jnp.arange(size)[:, None] == start + jnp.arange(width)[None]).astype(dtype)
+        )
 
     chunks = jnp.moveaxis(lax.map(chunk, width * jnp.arange(steps)), 0, -2)
     return chunks.reshape(*chunks.shape[:-2], -1)[..., :size]

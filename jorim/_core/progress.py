@@ -12,9 +12,9 @@ _bars: dict[str, Any] = {}
 _lock = threading.Lock()
 
 
-def advance(label: str, total: int | None, done: Any) -> None:
-    """Show that `done` steps are complete, opening the bar if need be."""
-    jax.debug.callback(functools.partial(_advance, label, total), done)
+def advance(label: str, total: int | None, done: Any, after: Any = None) -> None:
+    """Show that `done` steps are complete, once `after` is computed. Opens the bar if need be."""
+    jax.debug.callback(functools.partial(_advance, label, total), done, after)
 
 
 def close(label: str, after: Any) -> None:
@@ -22,7 +22,7 @@ def close(label: str, after: Any) -> None:
     jax.debug.callback(functools.partial(_close, label), after)
 
 
-def _advance(label: str, total: int | None, done: Any) -> None:
+def _advance(label: str, total: int | None, done: Any, _: Any) -> None:
     with _lock:
         if label not in _bars:
             _bars[label] = tqdm(desc=label, total=total)

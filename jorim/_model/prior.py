@@ -1,0 +1,85 @@
+"""What is known about the unknown before measuring."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jorim._core.arrays import as_array, as_nonnegative, is_sharded, is_traced
+from jorim._core.pytree import Pytree
+from jorim.operators import Dense, Operator, as_operator
+from jorim.operators._convert import is_operator_like
+
+COVARIANCE_SLACK = 1e-5
+"""How far from symmetric or semidefinite a covariance may be, relative to its norm.
+
+It lets through one that was computed or stored in single precision.
+"""
+
+
+class Prior(Pytree):
+    """The mean and covariance of the unknown.
+
+    The covariance is diag(var) + cov + factor·factorᴴ, the sum of the terms given, or the identity
+    if none is. It may be singular, and is never factorised.
+
+    Args:
+        mean: flat or image-shaped; zero if left out.
+        var: variances, flat or image-shaped, or one for all.
+        cov: a positive semidefinite n × n matrix or operator.
+        factor: a matrix or operator with n rows; the paper's M.
+
+    >>> Prior(jnp.ones(3), var=0.5)
+    Prior(mean=(3,), var=0.5)
+    """
+
+    def __init__(
+        self, mean: Any = None, *, var: Any = None, cov: Any = None, factor: Any = None
+    ) -> None:
+        self.mean = None if mean is None else as_array(mean, "mean")
+        self.var = None if var is None else as_nonnegative(var, "var")
+        self.cov = None if cov is None else as_covariance(cov, "cov")
+        if factor is not None and not is_operator_like(factor) and np.ndim(factor) == 1:
+            factor = as_array(factor, "factor")[:, None]
+        self.factor = None if factor is None else as_operator(factor, "factor")
+
+    def __repr__(self) -> str:
+        return describe("Prior", mean=self.mean, var=self.var, cov=self.cov, factor=self.factor)
+
+
+def as_covariance(value: Any, name: str) -> Operator:
+    covariance = as_operator(value, name)
+    if covariance.shape[0] != covariance.shape[1]:
+        raise ValueError(f"{name} must be square, got shape {covariance.shape}")
+    if isinstance(covariance, Dense) and not (is_traced(covariance) or is_sharded(covariance)):
+        _check_covariance(np.asarray(covariance.matrix), name)
+    return covariance
+
+
+def _check_covariance(matrix: np.ndarray, name: str) -> None:
+    """Every principal submatrix of a covariance is one too, so a small one is a cheap probe."""
+    stride = -(-len(matrix) // 256)
+    sample, diagonal = matrix[::stride, ::stride], matrix.diagonal().real
+    if np.abs(sample - sample.conj().T).max() > COVARIANCE_SLACK * np.abs(sample).max():
+        raise ValueError(f"{name} must be symmetric (Hermitian, if complex), but it is not")
+    values = np.linalg.eigvalsh(sample)
+    least, greatest = min(values[0], diagonal.min()), max(values[-1], diagonal.max())
+    if least < -COVARIANCE_SLACK * greatest:
+        raise ValueError(
+            f"{name} must be positive semidefinite, but it has an eigenvalue of {least:.3g} or less"
+        )
+
+
+def describe(kind: str, **fields: Any) -> str:
+    """`kind(name=value, ...)`, with a shape standing for each array and unset fields left out."""
+
+    def brief(value: Any) -> str:
+        if not isinstance(value, Array | np.ndarray):
+            return str(value)
+        if value.ndim or is_traced(value):
+            return str(jnp.shape(value)) if value.ndim else "traced"
+        return f"{value.item():.6g}"
+
+    parts = (f"{name}={brief(value)}" for name, value in fields.items() if value is not None)
+    return f"{kind}({', '.join(parts)})"

@@ -1,0 +1,134 @@
+"""A problem as the solvers see it: a few products.
+
+Capitals are the paper's symbols, here and in the solvers:
+
+    G = Γ + μμᴴ     the prior's second moment
+    N               the noise covariance
+    S = AGAᴴ + N    the second moment of the data
+    F = GAᴴ − PS    so that P + FS⁻¹ is the best inverse of any rank
+    H = FS⁻¹Fᴴ      whose top eigenvectors are X, and whose eigenvalues are the gains
+"""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jorim._core.arrays import real_dtype
+from jorim._core.linalg import divide, dots, inner, outside
+from jorim._model.prior import Prior
+from jorim._model.problem import Problem
+from jorim.operators import Dense, Diagonal, Identity, LowRank, Operator
+from jorim.operators._plain import Mask
+
+
+class Error(NamedTuple):
+    """The error of an inverse R along directions Z: Zᴴ(ξ − Rb) = Wᴴξ − Uᴴδ."""
+
+    W: Array
+    U: Array
+    GW: Array
+    NU: Array
+
+    @property
+    def variances(self) -> Array:
+        """Its expected square along each direction."""
+        return dots(self.W, self.GW) + dots(self.U, self.NU)
+
+
+class Model:
+    """The products of one problem. Built inside traced code, where it costs nothing.
+
+    A measurement that is not observed is replaced by pure noise that P ignores. That changes
+    neither f nor the optimum, and keeps S regular, so no solver needs to know about the mask.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.dtype = problem, problem.dtype
+        self.real = real_dtype(self.dtype)
+        self.m, self.n = problem.shape
+        self.A, self.P, self.noise_cov = problem.A, problem.P, problem.noise_cov
+        self.mask: Operator = Identity(self.m)
+        self.eta = jnp.broadcast_to(jnp.abs(problem.eta), self.m)
+        self.noisy = jnp.any(self.eta > 0)
+        if problem.observed is not None:
+            self.mask = Mask(problem.observed)
+            self.A = self.mask @ self.A
+            self.P = None if self.P is None else self.P @ self.mask
+            if self.noise_cov is not None:
+                self.noise_cov = self.mask @ self.noise_cov @ self.mask
+            largest = jnp.max(jnp.where(problem.observed, self.eta, 0))
+            self.noisy = largest > 0
+            self.eta = jnp.where(problem.observed, self.eta, jnp.where(self.noisy, largest, 1))
+        self.G = _second_moment(problem.prior, self.n)
+        self.N: Operator = Diagonal(self.eta**2)
+        self.signal = self.A @ self.G @ self.A.H  # S without diag(eta²)
+        if self.noise_cov is not None:
+            self.N, self.signal = self.N + self.noise_cov, self.signal + self.noise_cov
+        self.S = self.signal + Diagonal(self.eta**2)
+
+    @property
+    def noise_level(self) -> Array:
+        """A positive standard deviation for each measurement: `eta`, wherever that is one."""
+        level, correlated = self.eta, self.problem.noise_cov
+        if correlated is not None and (diagonal := correlated._diagonal()) is not None:
+            level = jnp.where(level > 0, level, jnp.sqrt(jnp.abs(diagonal)))
+        least = jnp.min(jnp.where(level > 0, level, jnp.inf))
+        return jnp.where(level > 0, level, jnp.where(least < jnp.inf, least, 1))
+
+    def S_and_F(self, V: Array) -> tuple[Array, Array]:
+        """SV and FV, which share most of their work."""
+        GAhV = self.G @ (self.A.H @ V)
+        SV = self.A @ GAhV + self.N @ V
+        return SV, GAhV if self.P is None else GAhV - self.P @ SV
+
+    def error(self, Z: Array, X: Array | None = None, Y: Array | None = None) -> Error:
+        """The error of P + XYᴴ along the columns of Z."""
+        if self.P is None and X is None:
+            nothing = jnp.zeros((self.m, Z.shape[1]), Z.dtype)
+            return Error(Z, nothing, self.G @ Z, nothing)
+        U = 0 if self.P is None else self.P.H @ Z
+        if X is not None and Y is not None:
+            U = U + (self.mask @ Y) @ inner(X, Z)
+        W = Z - self.A.H @ U
+        return Error(W, U, self.G @ W, self.N @ U)
+
+    def effect(self, V: Array) -> Error:
+        """What adding V to the measurement weights U takes off an error."""
+        AhV = self.A.H @ V
+        return Error(AhV, -V, self.G @ AhV, -(self.N @ V))
+
+    def residual(self, error: Error) -> Array:
+        """(Fᴴ − SYXᴴ)Z for the arguments of `error`: the error's correlation with the data."""
+        return self.A @ error.GW - error.NU
+
+    def Fh(self, Z: Array) -> Array:
+        return self.residual(self.error(Z))
+
+    def deflated(self, V: Array, X: Array, gains: Array) -> Array:
+        """(S − Fᴴ(I − XXᴴ)F / gain)V, with one gain for each column of V (0 stands for ∞).
+
+        It is positive definite exactly if no direction outside X would gain as much.
+        """
+        SV, FV = self.S_and_F(V)
+        return SV - self.Fh(divide(outside(X, FV), gains[None]))
+
+
+def _second_moment(prior: Prior, n: int) -> Operator:
+    terms: list[Operator] = []
+    if prior.var is not None:
+        terms.append(Diagonal(jnp.broadcast_to(prior.var, n)))
+    if prior.cov is not None:
+        terms.append(prior.cov)
+    if isinstance(prior.factor, Dense):
+        terms.append(LowRank(prior.factor.matrix, prior.factor.matrix))
+    elif prior.factor is not None:
+        terms.append(prior.factor @ prior.factor.H)
+    if not terms:
+        terms.append(Identity(n))
+    if prior.mean is not None:
+        mean = jnp.broadcast_to(prior.mean, n)
+        terms.append(LowRank(mean, mean))
+    return functools.reduce(operator.add, terms)

@@ -1,0 +1,146 @@
+"""The result of a solver."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jorim._core.arrays import as_count, is_traced
+from jorim._model.prior import describe
+from jorim._model.problem import Problem, require_problem
+from jorim._model.risk import probes_for, risk
+from jorim._model.status import Status, explain, flag
+from jorim.operators import LowRank, Operator
+from jorim.operators._plain import Mask
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The update XYᴴ, best column first, and what it achieves. Unused columns are zero."""
+
+    X: Array
+    """n × rank, with orthonormal columns (except from `symmetric`)."""
+    Y: Array
+    """m × rank."""
+    rank: Array
+    """How many columns are used."""
+    f: Array
+    """The expected squared error of P + XYᴴ."""
+    f_error: Array
+    """The standard error of `f`: zero where it is exact."""
+    gains: Array
+    """What each column takes off f."""
+    next_gain: Array
+    """What one more column would take off. Iterative solvers estimate it from below."""
+    unique: Array
+    """Whether the last gain is clearly above the next, so that no other update does as well."""
+    status: Array
+    """Why the solver stopped: a `Status`."""
+    iterations: Array
+    """How many turns its main loop took."""
+
+    @property
+    def history(self) -> Array:
+        """f at each rank, from 0."""
+        gains = jnp.concatenate([self.gains, jnp.zeros_like(self.f)[..., None]], axis=-1)
+        return self.f[..., None] + jax.lax.cumsum(gains, gains.ndim - 1, reverse=True)
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str:
+        """`status` in words, with advice; for a stack of solutions, the worst."""
+        return explain(self.status, self.f.dtype)
+
+    @classmethod
+    def empty(cls, problem: Problem, rank: int) -> "Solution":
+        """No update yet, with room for `rank` columns: the start for `alternating_step`."""
+        rank = as_rank(problem, rank)
+        f, f_error = risk(problem, None, None, probes_for(problem, None), 0)
+        return blank(problem, rank, f, f_error)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.f, Array | np.ndarray):
+            return describe("Solution", X=self.X, Y=self.Y)
+        if self.f.ndim:
+            converged = f"{np.sum(self.converged)} of {self.f.size}"
+            return describe("Solution", stack=self.f, rank=self.X.shape[-1], converged=converged)
+        f = f"{self.history[0]:.6g} → {self.f:.6g}"
+        return describe(
+            "Solution",
+            rank=f"{self.rank} of {self.X.shape[1]}",
+            f=f + (f" ± {self.f_error:.2g}" if self.f_error else ""),
+            status=Status(int(self.status)).name,
+            iterations=self.iterations,
+        )
+
+
+def blank(problem: Problem, rank: int, f: Array, f_error: Array) -> Solution:
+    m, n = problem.shape
+    return Solution(
+        X=jnp.zeros((n, rank), problem.dtype),
+        Y=jnp.zeros((m, rank), problem.dtype),
+        rank=jnp.int32(0),
+        f=f,
+        f_error=f_error,
+        gains=jnp.zeros(rank, f.dtype),
+        next_gain=jnp.zeros_like(f),
+        unique=jnp.array(True),
+        status=flag(~jnp.isfinite(f), Status.NOT_FINITE),
+        iterations=jnp.int32(0),
+    )
+
+
+def as_rank(problem: Problem, rank: Any) -> int:
+    require_problem(problem)
+    count, most = as_count(rank, "rank"), min(problem.shape)
+    if count > most:
+        raise ValueError(
+            f"rank must be at most min(m, n) = {most} for A of shape {problem.shape}, got {count}"
+        )
+    return count
+
+
+def require_solution(problem: Problem, solution: Any, name: str, rank: int | None = None) -> None:
+    """Check that `solution` fits `problem`, and has room for at most `rank` columns."""
+    require_problem(problem)
+    if not isinstance(solution, Solution):
+        raise TypeError(f"{name} must be a jorim.Solution, got {type(solution).__name__}")
+    (m, n), columns = problem.shape, solution.X.shape[-1]
+    if (solution.X.shape, solution.Y.shape) != ((n, columns), (m, columns)):
+        hint = ". For a stack of solutions, use jax.vmap." if solution.X.ndim > 2 else ""
+        raise ValueError(
+            f"{name} must have X and Y of shapes {(n, columns)} and {(m, columns)}, "
+            f"got {solution.X.shape} and {solution.Y.shape}{hint}"
+        )
+    if rank is not None and columns > rank:
+        raise ValueError(f"{name} must have at most rank = {rank} columns, got {columns}")
+
+
+def inverse(problem: Problem, solution: Solution) -> Operator:
+    """P + XYᴴ as an operator from data to images, not multiplied out.
+
+    It ignores the measurements that are not observed, and can be the next problem's `P`.
+
+    >>> problem = Problem(jnp.eye(2), 1.0)
+    >>> print(inverse(problem, jorim.solve(problem, 2))(jnp.array([2.0, 4.0])).round(6))
+    [1. 2.]
+    """
+    require_solution(problem, solution, "solution")
+    update = LowRank(solution.X, solution.Y)
+    return as_inverse(problem, update if problem.P is None else problem.P + update)
+
+
+def as_inverse(problem: Problem, op: Operator) -> Operator:
+    """`op` with the mask and the image shapes of `problem`."""
+    in_shape = max(problem.A.out_shape, op.in_shape, key=len)
+    out_shape = max(problem.A.in_shape, op.out_shape, key=len)
+    if problem.observed is not None:
+        op = op @ Mask(problem.observed)
+    return op.reshape(in_shape, out_shape)

@@ -1,0 +1,99 @@
+"""An inverse that takes update after update without growing."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jorim._core.arrays import epsilon
+from jorim._core.control import frozen, with_derivatives_of
+from jorim._core.linalg import adjoint, divide, eigh, inner, outside
+from jorim._model.problem import Problem
+from jorim._model.products import Model
+from jorim._model.solution import Solution
+from jorim.operators import Dense, LowRank, Operator
+from jorim.operators._base import unshaped
+from jorim.operators._plain import Mask
+
+
+def running_inverse(problem: Problem, total_rank: int, max_rank: int) -> "_Absorbing | _Corrected":
+    """The form that suits `problem.P`, for updates of `total_rank` columns in all."""
+    stored = problem.A if problem.P is None else problem.P
+    if isinstance(unshaped(stored), Dense):
+        return _Absorbing(problem)
+    return _Corrected(problem, min(total_rank, max_rank, problem.shape[1]), total_rank)
+
+
+def _observed(problem: Problem) -> Array:
+    return jnp.ones(problem.shape[0], bool) if problem.observed is None else problem.observed
+
+
+class _Absorbing:
+    """The state is the matrix itself."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.P = P = problem.P
+        matrix = jnp.zeros(problem.shape[::-1]) if P is None else P._matrix()
+        self.start = matrix.astype(problem.dtype)
+
+    def operator(self, matrix: Array) -> Operator:
+        op = Dense(matrix)
+        return op if self.P is None else op.reshape(self.P.in_shape, self.P.out_shape)
+
+    def updated(self, matrix: Array, problem: Problem, solution: Solution) -> Array:
+        return jnp.where(_observed(problem)[None], matrix + solution.X @ adjoint(solution.Y), 0)
+
+
+class _Correction(NamedTuple):
+    U: Array
+    V: Array
+    kept: Array  # the measurements that have been observed at every step
+
+
+class _Corrected:
+    """The state is a correction UVᴴ to the first P."""
+
+    def __init__(self, problem: Problem, width: int, total_rank: int) -> None:
+        m, n = problem.shape
+        self.P, self.overflows = problem.P, total_rank > width
+        self.masked = problem.observed is not None
+        U, V = jnp.zeros((n, width), problem.dtype), jnp.zeros((m, width), problem.dtype)
+        self.start = _Correction(U, V, jnp.ones(m, bool))
+
+    def operator(self, state: _Correction) -> Operator:
+        correction = LowRank(state.U, state.V)
+        if self.P is None:
+            return correction
+        P = self.P @ Mask(state.kept.reshape(self.P.in_shape)) if self.masked else self.P
+        return P + correction
+
+    def updated(self, state: _Correction, problem: Problem, solution: Solution) -> _Correction:
+        width, observed = state.U.shape[1], _observed(problem)
+        U = jnp.concatenate([solution.X, state.U], axis=1)
+        V = jnp.where(observed[:, None], jnp.concatenate([solution.Y, state.V], axis=1), 0)
+        if self.overflows:
+            U, V = _recompress(Model(problem).S, U, V, width)
+        return _Correction(U[:, :width], V[:, :width], state.kept & observed)
+
+
+def _recompress(S: Operator, U: Array, V: Array, width: int) -> tuple[Array, Array]:
+    """The `width` columns that change UVᴴb least on average, for data b of second moment S.
+
+    They project onto the top eigenvectors X of H = UVᴴSVUᴴ.
+    """
+    core = inner(V, S @ V)
+    Q, R = jnp.linalg.qr(frozen(U))
+    values, vectors = eigh(R @ frozen(core) @ adjoint(R))
+    Q = Q @ vectors
+    X, rest = Q[:, :width], Q[:, width:]
+
+    # The derivative of eigh fails at ties, so that of X is written out: first-order perturbation.
+    floor = 100 * epsilon(values.dtype) * values[0]
+    top = jnp.where(values[:width] > floor, values[:width], 0)[None]
+    gaps = top - values[width:, None]
+    HX = U @ (core @ inner(U, X))
+    moved = divide(outside(Q, HX), top) + rest @ divide(
+        inner(rest, HX), jnp.where(gaps > floor, gaps, 0)
+    )
+    X = with_derivatives_of(moved, X)
+    return X, V @ inner(U, X)

@@ -1,0 +1,110 @@
+"""Independent problems, solved side by side."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jorim._core import progress as bar
+from jorim._core.arrays import as_count, automatic
+from jorim._core.closure import Closure
+from jorim._core.control import compiled
+from jorim._model.problem import Problem
+from jorim._model.solution import Solution, as_rank
+from jorim._model.status import warn_unless_converged
+from jorim._sequences.family import as_family
+from jorim._solvers.solve import solve
+
+_BATCH_BYTES = 2**26
+_WORKING_COLUMNS = 1024
+"""A solver holds about this many vectors of the problem's size."""
+
+
+def sweep(
+    build: Callable[[Any], Problem],
+    params: Any,
+    rank: int,
+    *,
+    solver: Callable[..., Solution] = solve,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Solution:
+    """`solver(build(param), rank)` for each parameter, as one stacked `Solution`.
+
+    Args:
+        build: makes a `Problem` from one parameter. It is traced, once, like a jitted function.
+        params: an array, or a pytree of arrays, whose leading axis runs over the problems.
+        rank: the number of columns.
+        solver: `solve` or another solver. Give it options with `functools.partial`.
+        batch_size: how many problems each device solves at a time. By default, as many as fit
+            in about 64 MiB.
+        mesh: devices to spread the problems over.
+        progress: show a progress bar.
+
+    >>> print(sweep(lambda eta: Problem(jnp.eye(2), eta), jnp.array([1.0, 3.0]), 2).f.round(6))
+    [1.  1.8]
+    """
+    family, params, count = as_family(build, params)
+    problem = family.result
+    rank = as_rank(problem, rank)
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
+    if batch_size is None:
+        columns = min(_WORKING_COLUMNS, 4 * max(problem.shape))
+        own = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(problem))
+        entries = own + sum(problem.shape) * columns
+        batch_size = max(_BATCH_BYTES // (entries * problem.dtype.itemsize), 1)
+    batch_size = as_count(batch_size, "batch_size", least=1)
+    mesh = None if mesh is None else automatic(mesh)
+    solutions = _sweep(family, params, count, rank, solver, batch_size, mesh, progress)
+    warn_unless_converged("sweep", solutions.status, problem.dtype)
+    return solutions
+
+
+@compiled("count", "rank", "solver", "batch_size", "mesh", "progress")
+def _sweep(
+    family: Closure,
+    params: Any,
+    count: int,
+    rank: int,
+    solver: Callable[..., Solution],
+    batch_size: int,
+    mesh: Mesh | None,
+    progress: bool,
+) -> Solution:
+    devices = 1 if mesh is None else mesh.size
+    batches = -(-count // (devices * batch_size))
+    batch_size = -(-count // (devices * batches))
+    # Repeating the last problem fills the last batch, so that one compiled body serves all.
+    order = jnp.minimum(jnp.arange(devices * batches * batch_size), count - 1)
+    params = jax.tree.map(lambda leaf: leaf[order.reshape(-1, batch_size)], params)
+
+    def on_device(family: Closure, params: Any) -> Solution:
+        def batch(done: Array, params: Any) -> tuple[Array, Solution]:
+            solutions = jax.vmap(lambda param: solver(family(param), rank))(params)
+            done += devices * batch_size
+            if progress:
+                bar.advance("sweep", count, jnp.minimum(done, count), after=solutions.status)
+            return done, solutions
+
+        return lax.scan(batch, jnp.int32(0), params)[1]
+
+    if mesh is not None:
+        split = PartitionSpec(mesh.axis_names)
+        on_device = jax.shard_map(
+            on_device,
+            mesh=mesh,
+            in_specs=(PartitionSpec(), split),
+            out_specs=split,
+            check_vma=False,
+        )
+    solutions = on_device(family, params)
+    if progress:
+        bar.close("sweep", solutions.status)
+    total = devices * batches * batch_size
+    return jax.tree.map(lambda leaf: leaf.reshape(total, *leaf.shape[2:])[:count], solutions)

@@ -1,0 +1,117 @@
+"""A drifting problem, followed by updating one inverse."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jorim._core import progress as bar
+from jorim._core.arrays import as_array, as_count, as_scalar, is_traced
+from jorim._core.closure import Closure
+from jorim._core.control import compiled
+from jorim._model.problem import Problem, require_inverse_shape
+from jorim._model.solution import Solution, as_inverse, as_rank
+from jorim._model.status import warn_unless_converged
+from jorim._sequences.family import as_family
+from jorim._sequences.running import running_inverse
+from jorim._solvers.solve import solve
+from jorim.operators import Operator, as_operator
+
+
+class Track(NamedTuple):
+    """The result of `track`."""
+
+    inverse: Operator
+    """The inverse after the last step."""
+    solutions: Solution
+    """Each step's update, stacked."""
+    reconstructions: Array | None
+    """Each step's inverse applied to its data, if that was given."""
+
+
+def track(
+    build: Callable[[Any], Problem],
+    params: Any,
+    P: Any,
+    rank: int,
+    *,
+    tol: Any = 0.0,
+    solver: Callable[..., Solution] = solve,
+    data: Any = None,
+    max_rank: int | None = None,
+    progress: bool = False,
+) -> Track:
+    """Update the inverse `P` along a sequence of problems, each result being the next P.
+
+    No step costs more than the one before. A stored matrix absorbs each update. Any other P keeps
+    one low-rank correction, which is cut back to its best `max_rank` columns after each step.
+
+    Args:
+        build: makes a `Problem` from one parameter; its own P is ignored. It is traced, once.
+        params: an array, or a pytree of arrays, whose leading axis runs over the steps.
+        P: the inverse before the first step; None for zero.
+        rank: the number of columns of each update.
+        tol: passed on to the solver, unless it is zero.
+        solver: `solve` or another solver. Give it options with `functools.partial`.
+        data: measurements of shape `(steps, ..., *A.out_shape)`, to reconstruct on the way.
+        max_rank: the bound on the correction; by default 8 × `rank`, and at least 128.
+        progress: show a progress bar.
+
+    >>> path = track(lambda a: Problem(a * jnp.eye(1), 1.0), jnp.array([1.0, 2.0]), None, 1)
+    >>> print(path.inverse.to_dense().round(6))
+    [[0.4]]
+    """
+    family, params, steps = as_family(build, params)
+    problem = family.result
+    rank = as_rank(problem, rank)
+    if P is not None:
+        P = require_inverse_shape(as_operator(P, "P"), problem.A)
+    tol = as_scalar(tol, "tol")
+    options = {"tol": tol} if is_traced(tol) or float(tol) else {}
+    max_rank = max(8 * rank, 128) if max_rank is None else as_count(max_rank, "max_rank", least=1)
+    if data is not None:
+        data = as_array(data, "data", finite=False)
+        shape = problem.A.out_shape
+        if data.ndim < 2 or len(data) != steps:
+            raise ValueError(f"data must have shape {(steps, *shape)}, got {data.shape}")
+    result = _track(family, params, P, options, data, steps, rank, solver, max_rank, progress)
+    warn_unless_converged("track", result.solutions.status, problem.dtype)
+    return result
+
+
+@compiled("steps", "rank", "solver", "max_rank", "progress")
+def _track(
+    family: Closure,
+    params: Any,
+    P: Operator | None,
+    options: dict[str, Array],
+    data: Array | None,
+    steps: int,
+    rank: int,
+    solver: Callable[..., Solution],
+    max_rank: int,
+    progress: bool,
+) -> Track:
+    last = family(jax.tree.map(lambda leaf: leaf[-1], params)).replace(P=P)
+    running = running_inverse(last, steps * rank, max_rank)
+
+    def step(state: Any, inputs: Any) -> tuple[Any, tuple[Solution, Array | None]]:
+        index, param, measured = inputs
+        problem = family(param).replace(P=running.operator(state))
+        solution = solver(problem, rank, **options)
+        state = running.updated(state, problem, solution)
+        if progress:
+            bar.advance("track", steps, index + 1, after=solution.status)
+        if measured is None:
+            return state, (solution, None)
+        R = as_inverse(problem, running.operator(state))
+        if measured.shape[-len(R.in_shape) :] != R.in_shape and measured.shape[-1] == R.shape[1]:
+            measured = measured.reshape(*measured.shape[:-1], *R.in_shape)
+        return state, (solution, R(measured))
+
+    state, (solutions, images) = lax.scan(step, running.start, (jnp.arange(steps), params, data))
+    if progress:
+        bar.close("track", solutions.status)
+    return Track(as_inverse(last, running.operator(state)), solutions, images)

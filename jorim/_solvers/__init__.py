@@ -1,0 +1,1 @@
+"""The solvers. They see a problem only through `Model`, whose symbols they use."""

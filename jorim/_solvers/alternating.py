@@ -1,0 +1,113 @@
+"""The paper's Algorithm 2: the next column by alternating between x and y."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jorim._core import probes
+from jorim._core.arrays import epsilon
+from jorim._core.linalg import divide, dots, inner, outside
+from jorim._model.products import Model
+from jorim._model.solution import Solution
+from jorim._solvers.assemble import rounding_floor
+from jorim._solvers.inner import InnerSolver
+from jorim._solvers.preconditioner import Preconditioner
+from jorim._solvers.stopping import Target
+
+_PAPER_TOL = 1e-6
+_MARGIN = 10
+"""The iteration aims this much below `accuracy`, since it can only estimate what is left."""
+
+
+class Column(NamedTuple):
+    x: Array
+    y: Array
+    Sy: Array
+    Fy: Array
+    gain: Array
+    change: Array  # of xyᴴ in the last turn, squared, in the units of f
+    finished: Array
+    iterations: Array
+
+
+def _unit(x: Array) -> Array:
+    x = divide(x, jnp.max(jnp.abs(x)))
+    return divide(x, jnp.linalg.norm(x))
+
+
+def start_column(
+    model: Model, solution: Solution, random: bool, seed: probes.Seed, given: Array | None
+) -> tuple[Array, Array]:
+    """The first x and y: from `given` unless that is zero, else from one of the paper's starts."""
+    seed = probes.split(seed, 1024 + solution.rank)
+    y = jnp.ones((model.m, 1), model.dtype)
+    if random:
+        basis = (
+            jnp.linalg.qr(solution.Y)[0] * (jnp.arange(len(solution.gains)) < solution.rank)[None]
+        )
+        y = outside(basis, probes.uniform(seed, y.shape, y.dtype))
+    known = jnp.array(False) if given is None else jnp.any(given != 0)
+    first = jnp.zeros_like(y) if given is None else given
+    x = _unit(outside(solution.X, model.S_and_F(jnp.where(known, first, model.mask @ y))[1]))
+    # Either start can be orthogonal to the best direction, or nearly so, and stay there.
+    noise = _unit(probes.uniform(probes.split(seed, 0), x.shape, x.dtype))
+    return jnp.where(known & jnp.any(x != 0), x, x + 0.5 * noise), first
+
+
+def alternate(
+    model: Model,
+    solution: Solution,
+    start: tuple[Array, Array],
+    inner_solver: InnerSolver,
+    preconditioner: Preconditioner,
+    target: Target,
+) -> Column:
+    """The best x ⟂ X of unit length, and its y. This is the power method on H."""
+    X, eps = solution.X, epsilon(model.dtype)
+    rtol = jnp.maximum(0.1 / jnp.sqrt(jnp.minimum(preconditioner.slack, 1e4)), 10 * eps)
+    before = jnp.sum(solution.gains)
+    floor = rounding_floor(solution.f + before)
+
+    def orthonormal(x: Array) -> Array:
+        # In this order: the formula for y needs ‖x‖ = 1 after the projection.
+        once = _unit(outside(X, x))
+        twice = outside(X, once)
+        return jnp.where(jnp.linalg.norm(twice) > 0.5, _unit(twice), 0)
+
+    def turn(last: Column) -> Column:
+        x = orthonormal(last.Fy)
+        y = last.y + inner_solver._correct(model, preconditioner, model.error(x, x, last.y), rtol)
+        Sy, Fy = model.S_and_F(y)
+        gain = (2 * dots(x, Fy) - dots(y, Sy))[0]  # the paper's cheap update of f
+        dx, dy = x - last.x, y - last.y
+        change = jnp.abs(gain * dots(dx, dx)[0]) + jnp.abs(dots(dy, Sy - last.Sy)[0])
+
+        # The paper's rule watches f and the arguments. A slow iteration passes it early, so what
+        # is left must be small too: the sum of a geometric series at the present rate.
+        scale = jnp.minimum(jnp.maximum(solution.f - gain, 0), before + gain)
+        small = jnp.clip(target.tol, (10 * eps) ** 2, _PAPER_TOL) * scale
+        budget = target.accuracy * scale / (_MARGIN * len(solution.gains))
+        rate = divide(change, last.change)
+        converging = (jnp.abs(gain - last.gain) <= small + 8 * eps * gain) & (change <= small)
+        converging &= change <= budget * (1 - rate)
+        rounding = (rate >= 1) & (change <= jnp.maximum(floor, eps * gain))
+        finished = (converging | rounding | (change == 0)) & (last.iterations > 0)
+        return Column(x, y, Sy, Fy, gain, change, finished, last.iterations + 1)
+
+    def unfinished(column: Column) -> Array:
+        going = ~column.finished & jnp.isfinite(column.gain)
+        return going & (column.iterations < target.max_iterations)
+
+    x, y = start
+    zero = jnp.zeros((), model.real)
+    first = Column(0 * x, y, 0 * y, x, zero, zero, jnp.array(False), jnp.int32(0))
+    return lax.while_loop(unfinished, turn, first)
+
+
+def probe_changes(solution: Solution, column: Column, Z: Array) -> Array:
+    """What the new column adds to each probe's sample of f, without a product with A."""
+    along = inner(column.x, Z)
+    remaining = column.Fy - solution.X @ inner(solution.Y, column.Sy)
+    size: Any = dots(column.y, column.Sy)[0]
+    return size * dots(along, along) - 2 * dots(along, inner(remaining, Z))

@@ -1,0 +1,170 @@
+"""The one derivative rule: implicit differentiation of the optimality conditions.
+
+A solver works on a problem without its derivatives. Whatever way it went, its result satisfies
+
+    FᴴX = SY,    FY = XΛ,    XᴴX = I,
+
+with the gains on the diagonal of Λ, and those equations say how it moves with the problem.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import Partial
+
+from jorim._core.arrays import epsilon, is_traced
+from jorim._core.control import compiled, frozen
+from jorim._core.krylov import conjugate_gradients, implicit_solve, tightest_rtol
+from jorim._core.linalg import divide, dots, hermitian, inner, outside
+from jorim._core.probes import Seed
+from jorim._model.problem import Problem
+from jorim._model.products import Model
+from jorim._model.risk import risk
+from jorim._model.solution import Solution
+from jorim._solvers.preconditioner import Preconditioner
+from jorim.operators import Operator
+
+_MAX_STEPS = 5000
+
+
+class Sensitivity(NamedTuple):
+    """What a solver hands on for the derivatives of its result."""
+
+    preconditioner: Any  # a `Partial` from the model to T ≈ S⁻¹, called only if T is needed
+    rtol: Any  # for the linear solve
+    seed: Seed  # of the probes behind f
+
+
+def reuse(preconditioner: Preconditioner, accuracy: Any, seed: Seed) -> Sensitivity:
+    """Derivatives by the solver's own preconditioner, a little more accurate than its vectors."""
+    rtol = 0.1 * jnp.sqrt(accuracy / jnp.minimum(preconditioner.slack, 1e4))
+    return Sensitivity(Partial(_given, preconditioner.T), rtol, seed)
+
+
+def _given(T: Operator, _: Model) -> Operator:
+    return T
+
+
+def differentiable(
+    problem: Problem, solution: Solution, sensitivity: Sensitivity, probes: int | None
+) -> Solution:
+    """`solution`, unchanged, with its derivatives with respect to `problem`."""
+    if not is_traced(problem):
+        return solution
+    X, Y, gains = _factors(problem, solution, sensitivity)
+    f = stationary_risk(probes, problem, X, Y, solution.f, sensitivity.seed)
+    return dataclasses.replace(solution, X=X, Y=Y, gains=gains, f=f)
+
+
+def _perturbed(tangent: Any) -> Any:
+    """A tangent tree with None for the arrays that stand still, so that they cost no products."""
+    return [None if isinstance(leaf, SymbolicZero) else leaf for leaf in jax.tree.leaves(tangent)]
+
+
+def _change(function: Callable[[Problem], Any], problem: Problem, tangents: list[Any]) -> Any:
+    leaves, structure = jax.tree.flatten(problem)
+    moving = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
+
+    def of_moving(values: dict[int, Array]) -> Any:
+        return function(structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def stationary_risk(
+    probes: int | None, problem: Problem, X: Array, Y: Array, f: Array, seed: Seed
+) -> Array:
+    """`f`, which does not change with X and Y at an optimum, so its derivative needs no solve."""
+    return f
+
+
+def _stationary_risk_rule(probes: int | None, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    problem, X, Y, _, seed = primals
+    change = _change(lambda p: risk(p, X, Y, probes, seed)[0], problem, _perturbed(tangents[0]))
+    return stationary_risk(probes, *primals), change
+
+
+stationary_risk.defjvp(_stationary_risk_rule, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def _factors(
+    problem: Problem, solution: Solution, sensitivity: Sensitivity
+) -> tuple[Array, Array, Array]:
+    return solution.X, solution.Y, solution.gains
+
+
+def _factors_rule(primals: Any, tangents: Any) -> Any:
+    problem, solution, sensitivity = primals
+    X, Y, gains = factors = _factors(*primals)
+    a, b, dgains = _imbalance(problem, _perturbed(tangents[0]), X, Y)
+    dX, dY = _respond(problem, X, Y, gains, a, b, solution.unique, sensitivity)
+    return factors, (dX, dY, dgains)
+
+
+_factors.defjvp(_factors_rule, symbolic_zeros=True)
+
+
+@compiled()
+def _imbalance(
+    problem: Problem, tangents: list[Any], X: Array, Y: Array
+) -> tuple[Array, Array, Array]:
+    """How FᴴX − SY and FY change while X and Y stand still, and with them the gains."""
+
+    def conditions(problem: Problem) -> tuple[Array, Array]:
+        model = Model(problem)
+        return model.residual(model.error(X, X, Y)), model.S_and_F(Y)[1]
+
+    a, b = _change(conditions, problem, tangents)
+    return a, b, dots(Y, a) + dots(X, b)
+
+
+@compiled()
+def _respond(
+    problem: Problem,
+    X: Array,
+    Y: Array,
+    gains: Array,
+    a: Array,
+    b: Array,
+    unique: Array,
+    sensitivity: Sensitivity,
+) -> tuple[Array, Array]:
+    """The dX and dY that restore the balance: S dY = Fᴴ dX + a and dX Λ = (I − XXᴴ)(F dY + b)."""
+    model = Model(problem)
+    fixed, X0, gains0 = frozen((problem, X, gains))
+
+    def solve(rhs: Array) -> Array:
+        model = Model(fixed)
+        result = conjugate_gradients(
+            lambda V: model.deflated(V, X0, gains0),
+            sensitivity.preconditioner(model).__matmul__,
+            rhs,
+            jnp.maximum(sensitivity.rtol, tightest_rtol(rhs.dtype)),
+            _MAX_STEPS,
+        )
+        # At a tie there is no derivative to miss. Elsewhere a failure must not pass for one.
+        return jnp.where((result.unfinished & unique)[None], jnp.nan, result.solution)
+
+    def across(Z: Array) -> Array:
+        return divide(outside(X, Z), gains[None])
+
+    dY = implicit_solve(lambda V: model.deflated(V, X, gains), solve, a + model.Fh(across(b)))
+    dX = across(model.S_and_F(dY)[1] + b)
+    turn = rotation(hermitian(inner(Y, a) + inner(X, b)), gains)
+    return dX + X @ turn, dY + Y @ turn
+
+
+def rotation(change: Array, values: Array) -> Array:
+    """How the eigenvectors of diag(values) turn under `change`, leaving tied ones alone."""
+    gaps = values[None] - values[:, None]
+    size = jnp.maximum(jnp.abs(values[None]), jnp.abs(values[:, None]))
+    distinct = jnp.abs(gaps) > epsilon(values.dtype) ** 0.5 * size
+    return divide(change, jnp.where(distinct, gaps, 0))

@@ -1,0 +1,157 @@
+"""Solvers for the y of an alternating step: Sy = Fᴴx, or the least squares problem behind it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jorim._core.arrays import MAX_BYTES, as_count
+from jorim._core.krylov import conjugate_gradients
+from jorim._core.linalg import divide, dots, root
+from jorim._model.problem import Problem
+from jorim._model.products import Error, Model
+from jorim._solvers.closed_form import exact_inverse, require_dense_memory
+from jorim._solvers.preconditioner import Preconditioner
+
+
+class InnerSolver:
+    """S never changes, so a solver prepares once. It then corrects the last y, again and again."""
+
+    def _check(self, problem: Problem) -> None:
+        """Refuse a problem that this solver cannot take."""
+
+    def _prepare(self, model: Model, shared: Preconditioner) -> Preconditioner:
+        return shared
+
+    def _correct(
+        self, model: Model, preconditioner: Preconditioner, error: Error, rtol: Array
+    ) -> Array:
+        """The change of y that minimises `error`, to `rtol` of its present residual."""
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True)
+class _Iterative(InnerSolver):
+    max_iterations: int = 200
+
+    def __post_init__(self) -> None:
+        as_count(self.max_iterations, "max_iterations", least=1)
+
+
+class _Bidiagonalization(NamedTuple):
+    u: Error  # a unit vector in the inner product of G and N
+    p: Array  # a unit vector in that of T
+    v: Array  # Tp
+    alpha: Array
+    rho: Array
+    phi: Array
+    direction: Array
+    solution: Array
+    steps: Array
+
+
+class LSQR(_Iterative):
+    """Preconditioned LSQR (Paige and Saunders, 1982) on the paper's least squares problem.
+
+    It runs in the inner product of G and N, so it needs no factor of either.
+    """
+
+    def _correct(
+        self, model: Model, preconditioner: Preconditioner, error: Error, rtol: Array
+    ) -> Array:
+        def unit(u: Error) -> tuple[Error, Array]:
+            beta = root(u.variances[0])
+            return jax.tree.map(lambda part: divide(part, beta), u), beta
+
+        def dual_unit(p: Array) -> tuple[Array, Array, Array]:
+            v = preconditioner.T @ p
+            alpha = root(dots(p, v)[0])
+            return divide(p, alpha), divide(v, alpha), alpha
+
+        def step(s: _Bidiagonalization) -> _Bidiagonalization:
+            u, beta = unit(jax.tree.map(lambda a, b: a - s.alpha * b, model.effect(s.v), s.u))
+            p, v, alpha = dual_unit(model.residual(u) - beta * s.p)
+            rho = jnp.hypot(s.rho, beta)
+            cosine, sine = s.rho / rho, beta / rho
+            solution = s.solution + cosine * s.phi / rho * s.direction
+            direction = v - sine * alpha / rho * s.direction
+            return _Bidiagonalization(
+                u, p, v, alpha, -cosine * alpha, sine * s.phi, direction, solution, s.steps + 1
+            )
+
+        def unfinished(s: _Bidiagonalization) -> Array:
+            return (jnp.abs(s.phi * s.rho) > rtol * alpha * beta) & (s.steps < self.max_iterations)
+
+        u, beta = unit(error)
+        p, v, alpha = dual_unit(model.residual(u))
+        start = _Bidiagonalization(u, p, v, alpha, alpha, beta, v, jnp.zeros_like(v), jnp.int32(0))
+        return lax.while_loop(unfinished, step, start).solution
+
+
+class CG(_Iterative):
+    """Preconditioned conjugate gradients on Sy = Fᴴx."""
+
+    def _correct(
+        self, model: Model, preconditioner: Preconditioner, error: Error, rtol: Array
+    ) -> Array:
+        rhs, T, steps = model.residual(error), preconditioner.T, self.max_iterations
+        return conjugate_gradients(model.S.__matmul__, T.__matmul__, rhs, rtol, steps).solution
+
+
+@dataclasses.dataclass(frozen=True)
+class LBFGS(_Iterative):
+    """optax's limited-memory BFGS on ½yᴴSy − Re yᴴFᴴx, which remembers `memory_size` steps.
+
+    It works on z, where y = Lz and LLᴴ is the preconditioner. The function is quadratic, so the
+    line search is exact and costs one product.
+    """
+
+    memory_size: int = 10
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_count(self.memory_size, "memory_size", least=1)
+
+    def _correct(
+        self, model: Model, preconditioner: Preconditioner, error: Error, rtol: Array
+    ) -> Array:
+        L = preconditioner.factor
+        assert L is not None
+        optimizer = optax.lbfgs(memory_size=self.memory_size, linesearch=None)
+        rhs = L.H @ model.residual(error)
+        size = jnp.linalg.norm(rhs)
+
+        def step(state: tuple[Array, Array, Any, Array]) -> tuple[Array, Array, Any, Array]:
+            z, gradient, memory, steps = state
+            direction, memory = optimizer.update(gradient, memory, z)
+            image = L.H @ (model.S @ (L @ direction))
+            length = -divide(dots(gradient, direction), dots(direction, image))[0]
+            return z + length * direction, gradient + length * image, memory, steps + 1
+
+        def unfinished(state: tuple[Array, Array, Any, Array]) -> Array:
+            return (jnp.linalg.norm(state[1]) > rtol) & (state[3] < self.max_iterations)
+
+        z = jnp.zeros_like(rhs)
+        start = (z, -divide(rhs, size), optimizer.init(z), jnp.int32(0))
+        return L @ (size * lax.while_loop(unfinished, step, start)[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class Cholesky(InnerSolver):
+    """Factorises S once, within `max_bytes`, so that every solve is exact. Not matrix-free."""
+
+    max_bytes: float = MAX_BYTES
+
+    def _check(self, problem: Problem) -> None:
+        require_dense_memory(problem, self.max_bytes, "inner=Cholesky()")
+
+    def _prepare(self, model: Model, shared: Preconditioner) -> Preconditioner:
+        return Preconditioner(exact_inverse(model), jnp.ones((), model.real), shared.status)
+
+    def _correct(
+        self, model: Model, preconditioner: Preconditioner, error: Error, rtol: Array
+    ) -> Array:
+        return preconditioner.T @ model.residual(error)

@@ -1,0 +1,256 @@
+"""The paper's Algorithm 1: the update one rank at a time."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jorim._core import progress as bar
+from jorim._core.arrays import epsilon, is_traced
+from jorim._core.control import compiled, frozen
+from jorim._core.linalg import dots, fit_columns
+from jorim._core.probes import Seed, seed_from
+from jorim._model.problem import Problem
+from jorim._model.products import Model
+from jorim._model.risk import probes_for, risk, risk_probes
+from jorim._model.solution import Solution, as_rank, blank, require_solution
+from jorim._model.status import Status, flag, warn_unless_converged, worst
+from jorim._solvers.alternating import Column, alternate, probe_changes, start_column
+from jorim._solvers.assemble import assemble, checked_status, rounding_floor, within_tol
+from jorim._solvers.block import search, usable_start
+from jorim._solvers.derivative import Sensitivity, differentiable, reuse
+from jorim._solvers.inner import LSQR, InnerSolver
+from jorim._solvers.preconditioner import Preconditioner, prepare
+from jorim._solvers.stopping import Target, as_target
+from jorim._solvers.subspace import Subspace, expand
+
+_DEFAULT_INNER = LSQR()
+_EXACT_F_UP_TO = 2048
+
+
+def rank_update(
+    problem: Problem,
+    rank: int,
+    *,
+    tol: Any = 1e-6,
+    inner: InnerSolver = _DEFAULT_INNER,
+    init: Solution | None = None,
+    key: Array | None = None,
+    accuracy: Any = 1e-3,
+    max_iterations: int = 2000,
+    probes: int | None = None,
+    progress: bool = False,
+) -> Solution:
+    """The optimal update by Algorithm 1 of Chung and Chung (2016). `solve` is faster.
+
+    Each turn adds a column by `alternating_step`'s iteration. At the end the columns are rotated
+    within their span, so that the best comes first.
+
+    Args:
+        problem: what to solve.
+        rank: the number of columns.
+        tol: no column is added after the first whose gain is under `tol` × f. Values under 10⁻⁶
+            also tighten the paper's rule for ending each alternation.
+        inner: `LSQR()`, `CG()`, `LBFGS()` or `Cholesky()`.
+        init: an earlier solution to continue from, of the same rank or less.
+        key: start each column from a random y ⟂ Y, rather than from ones.
+        accuracy: converged means that f is within `accuracy` × min(f, total gain) of the optimum.
+        max_iterations: the most alternations for one column.
+        probes: as for `solve`. By default f is exact for up to 2048 unknowns.
+        progress: show a progress bar.
+
+    >>> print(rank_update(Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0), 2).gains.round(6))
+    [0.9 0.5]
+    """
+    rank = as_rank(problem, rank)
+    if init is not None:
+        require_solution(problem, init, "init", rank)
+    plan = _plan(problem, inner, key, probes, progress)
+    arguments = frozen((problem, init and init.Y, as_target(tol, accuracy, max_iterations)))
+    solution, sensitivity = _rank_update(*arguments, seed_from(key), rank, plan)
+    warn_unless_converged("rank_update", solution.status, problem.dtype)
+    return differentiable(problem, solution, sensitivity, plan.probes)
+
+
+def alternating_step(
+    problem: Problem,
+    solution: Solution,
+    *,
+    inner: InnerSolver = _DEFAULT_INNER,
+    key: Array | None = None,
+    accuracy: Any = 1e-3,
+    max_iterations: int = 2000,
+) -> Solution:
+    """`solution` with its next free column filled, by Algorithm 2 of Chung and Chung (2016).
+
+    It alternates between x ∝ (I − XXᴴ)Fy and y = S⁻¹Fᴴx. The earlier columns stay as they are, and
+    the new one stays zero if nothing is left to gain. The arguments are those of `rank_update`.
+
+    >>> problem = Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0)
+    >>> print(alternating_step(problem, Solution.empty(problem, 2)).gains.round(4))
+    [0.9 0. ]
+    """
+    require_solution(problem, solution, "solution")
+    room = len(solution.gains)
+    if room == 0 or (not is_traced(solution.rank) and solution.rank == room):
+        raise ValueError(
+            f"solution has no free column: all {room} are used. "
+            "Start from Solution.empty with a higher rank."
+        )
+    plan = _plan(problem, inner, key, None, False)
+    arguments = frozen((problem, solution, as_target(1e-6, accuracy, max_iterations)))
+    solution, sensitivity = _alternating_step(*arguments, seed_from(key), plan)
+    warn_unless_converged("alternating_step", solution.status, problem.dtype)
+    return differentiable(problem, solution, sensitivity, plan.probes)
+
+
+class _Plan(NamedTuple):
+    """The choices that shape the compiled program."""
+
+    inner: InnerSolver
+    random: bool
+    probes: int | None
+    progress: bool
+
+
+def _plan(problem: Problem, inner: Any, key: Any, probes: int | None, progress: bool) -> _Plan:
+    if not isinstance(inner, InnerSolver):
+        raise TypeError(f"inner must be LSQR(), CG(), LBFGS() or Cholesky(), got {inner!r}")
+    inner._check(problem)
+    count = probes_for(problem, probes, affordable=_EXACT_F_UP_TO)
+    return _Plan(inner, key is not None, count, bool(progress))
+
+
+def _with_column(solution: Solution, column: Column) -> Solution:
+    """`solution` with `column` in its next free place, unless that gains nothing."""
+    f0, room = solution.f + jnp.sum(solution.gains), len(solution.gains)
+    useful = column.gain > (10 * epsilon(f0.dtype)) ** 2 * jnp.abs(f0)
+    here = useful & (jnp.arange(room) == solution.rank)
+    return dataclasses.replace(
+        solution,
+        X=jnp.where(here[None], column.x, solution.X),
+        Y=jnp.where(here[None], column.y, solution.Y),
+        gains=jnp.where(here, column.gain, solution.gains),
+        f=solution.f - jnp.where(jnp.any(here), column.gain, 0),
+        rank=solution.rank + jnp.any(here),
+        status=worst(solution.status, flag(~column.finished, Status.MAX_ITERATIONS)),
+        iterations=solution.iterations + column.iterations,
+    )
+
+
+@compiled("rank", "plan")
+def _rank_update(
+    problem: Problem, start: Array | None, target: Target, seed: Seed, rank: int, plan: _Plan
+) -> tuple[Solution, Sensitivity]:
+    model = Model(problem)
+    preconditioner = plan.inner._prepare(model, prepare(model, seed))
+    room = min(rank + 1, model.m, model.n)  # a spare column repairs a wrong order at the cut
+    if start is not None:
+        start = fit_columns(usable_start(model, start), room)
+
+    # An estimate of f(P) less the gains would drown in its own error, so each probe is updated.
+    if plan.probes is None:
+        samples = risk(problem, None, None, None, seed)[0][None]
+    else:
+        Z = risk_probes(model, plan.probes, seed)
+        samples = model.error(Z).variances
+
+    def add_column(state: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
+        solution, samples, _ = state
+        given = None if start is None else lax.dynamic_slice_in_dim(start, solution.rank, 1, 1)
+        first = start_column(model, solution, plan.random, seed, given)
+        column = alternate(model, solution, first, plan.inner, preconditioner, target)
+        samples += -column.gain if plan.probes is None else probe_changes(solution, column, Z)
+        grown = dataclasses.replace(_with_column(solution, column), f=jnp.mean(samples))
+        if plan.progress:
+            bar.advance("rank_update", rank, jnp.minimum(grown.rank, rank))
+        more = (grown.rank > solution.rank) & (grown.rank < room)
+        return grown, samples, more & (column.gain >= target.tol / 2 * grown.f)
+
+    empty = blank(problem, room, jnp.mean(samples), jnp.zeros((), model.real))
+    built, _, _ = lax.while_loop(lambda s: s[2], add_column, (empty, samples, jnp.array(rank > 0)))
+    if plan.progress:
+        bar.close("rank_update", built.rank)
+
+    V, _, FV = expand(model, Subspace.empty(model, room), built.Y).leading(rank)
+    gains = dots(FV, FV)
+    verdict = _verify(model, V, gains, built, preconditioner, target, seed)
+    solution = assemble(
+        model,
+        V,
+        FV,
+        **verdict._asdict(),
+        tol=target.tol,
+        iterations=built.iterations,
+        probes=plan.probes,
+        seed=seed,
+    )
+    return solution, reuse(preconditioner, jnp.minimum(target.tol, 1e-6), seed)
+
+
+@compiled("plan")
+def _alternating_step(
+    problem: Problem, solution: Solution, target: Target, seed: Seed, plan: _Plan
+) -> tuple[Solution, Sensitivity]:
+    model = Model(problem)
+    preconditioner = plan.inner._prepare(model, prepare(model, seed))
+    first = start_column(model, solution, plan.random, seed, None)
+    column = alternate(model, solution, first, plan.inner, preconditioner, target)
+    grown = _with_column(dataclasses.replace(solution, status=jnp.int32(0)), column)
+    f, f_error = risk(problem, grown.X, grown.Y, plan.probes, seed)
+    grown = dataclasses.replace(grown, f=f, f_error=f_error)
+
+    filled = jnp.minimum(solution.rank + 1, len(solution.gains))
+    gains = grown.gains
+    verdict = _verify(model, grown.Y, gains, grown, preconditioner, target, seed, filled)
+    last = gains[jnp.maximum(grown.rank - 1, 0)]
+    grown = dataclasses.replace(
+        grown,
+        next_gain=verdict.next_gain,
+        unique=(grown.rank < filled) | (last - verdict.next_gain > verdict.next_gain_error),
+        status=worst(verdict.status, checked_status(model, f, jnp.sum(gains))),
+    )
+    return grown, reuse(preconditioner, target.tol, seed)
+
+
+class _Verdict(NamedTuple):
+    status: Array
+    next_gain: Array
+    next_gain_error: Array
+
+
+def _verify(
+    model: Model,
+    Y: Array,
+    gains: Array,
+    built: Solution,
+    preconditioner: Preconditioner,
+    target: Target,
+    seed: Seed,
+    count: Array | None = None,
+) -> _Verdict:
+    """Whether the first `count` gains are the optimal ones.
+
+    One vector at a time cannot tell a plateau from the top. The block solver can, so it is run
+    from the result and must find little to add. It judges only: its vectors are not used.
+    """
+    rank = len(gains)
+    strict = Target(target.tol, target.accuracy / 10, 1000)
+    found = search(model, rank, preconditioner, strict, Y, seed, audit=True)
+    best = fit_columns(dots(found.space.FB, found.space.FB), rank + 1)
+    f0, total = built.f + jnp.sum(built.gains), jnp.sum(gains)
+    if count is None:
+        due = within_tol(best[:rank], jnp.maximum(f0 - total, 0), 2 * target.tol) | (gains > 0)
+    else:
+        due = jnp.arange(rank) < count
+    lacking = jnp.sum(jnp.where(due, best[:rank] - gains, 0))
+    rounding = rounding_floor(f0) + 10 * epsilon(model.dtype) * total
+    short = lacking > 0.9 * target.accuracy * jnp.clip(f0 - total, 0, total) + rounding
+    short &= total + lacking > epsilon(model.dtype) * f0
+    cause = jnp.where(built.status > 0, built.status, Status.SUBOPTIMAL.value)
+    return _Verdict(
+        worst(found.status, jnp.where(short, cause, 0)),
+        best[rank if count is None else count],
+        found.next_gain_error + jnp.abs(lacking) + rounding,
+    )

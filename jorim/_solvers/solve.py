@@ -1,0 +1,184 @@
+"""The default solver: the closed form or the block iteration, whichever is cheaper."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jorim._core.arrays import MAX_BYTES, is_sharded, is_traced
+from jorim._core.control import compiled, frozen, when
+from jorim._core.linalg import dots, fit_columns
+from jorim._core.probes import Seed, seed_from
+from jorim._model.problem import Problem
+from jorim._model.products import Model
+from jorim._model.risk import probes_for
+from jorim._model.solution import Solution, as_rank, require_solution
+from jorim._model.status import Status, warn_unless_converged
+from jorim._solvers.assemble import assemble
+from jorim._solvers.block import block_size, search, usable_start
+from jorim._solvers.closed_form import dense_solution, exact_inverse
+from jorim._solvers.derivative import Sensitivity, differentiable, reuse
+from jorim._solvers.factorization import basis_width, bytes_needed
+from jorim._solvers.preconditioner import calibrate, prepare
+from jorim._solvers.stopping import Target, as_target
+from jorim.operators import Dense, Operator, as_operator
+
+_CLOSED_FORM_UP_TO = 256
+_DENSE_FALLBACK_UP_TO = 4096
+_FALLBACK_UP_TO = 2500
+_TIGHT, _EXACT_F_UP_TO = 1e-6, 4096
+
+
+def solve(
+    problem: Problem,
+    rank: int,
+    *,
+    tol: Any = 0.0,
+    accuracy: Any = 1e-4,
+    init: Solution | None = None,
+    preconditioner: Any = None,
+    max_iterations: int = 1000,
+    key: Array | None = None,
+    probes: int | None = None,
+    matrix_free: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """The update XYᴴ of the given rank that makes E‖(P + XYᴴ)b − ξ‖² least.
+
+    Small problems take `closed_form`. The others take a preconditioned block iteration that needs
+    only products; where that is slow and S is small enough to form, it hands over to the closed
+    form.
+
+    Args:
+        problem: what to solve.
+        rank: the number of columns.
+        tol: no column is added after the first whose gain is under `tol` × f.
+        accuracy: f comes within `accuracy` × min(f, total gain) of the optimum.
+        init: an earlier solution to start from, of the same rank or less.
+        preconditioner: a positive definite m × m operator near a multiple of S⁻¹, to use in place
+            of the automatic one. It implies `matrix_free`.
+        max_iterations: the limit for the block iteration.
+        key: draws the random start and probes. Without it they are always the same.
+        probes: how many to spend on estimating f; n or more gives the exact value. By default f is
+            exact where that is cheap, and for up to 4096 unknowns if `accuracy` ≤ 10⁻⁶.
+        matrix_free: never use the closed form.
+        progress: show a progress bar.
+
+    >>> solve(Problem(jnp.eye(10), 1.0), 3)
+    Solution(rank=3 of 3, f=10 → 8.5, status=CONVERGED, iterations=0)
+    """
+    rank = as_rank(problem, rank)
+    target = frozen(as_target(tol, accuracy, max_iterations))
+    if init is not None:
+        require_solution(problem, init, "init", rank)
+    if preconditioner is not None:
+        preconditioner = _as_preconditioner(preconditioner, problem)
+    tight = not is_traced(accuracy) and accuracy <= _TIGHT
+    count = probes_for(problem, probes, affordable=_EXACT_F_UP_TO * bool(tight))
+    fixed, start, preconditioner = frozen((problem, init and init.Y, preconditioner))
+    seed = seed_from(key)
+
+    width, block = basis_width(problem), block_size(problem, rank)
+    may_factorize = not (matrix_free or preconditioner is not None or is_sharded(problem))
+    may_factorize &= bytes_needed(problem) <= MAX_BYTES
+    if may_factorize and width <= max(_CLOSED_FORM_UP_TO, 6 * block):
+        count = None if probes is None else count
+        solution = dense_solution(fixed, rank, target.tol, count, seed, target.accuracy)
+        sensitivity = Sensitivity(Partial(exact_inverse), 0.0, seed)
+    else:
+        dense = isinstance(problem.A, Dense)
+        patience = max(width // (2 * block), 10)  # about the cost of the closed form
+        fallback = may_factorize and (dense or width <= _FALLBACK_UP_TO)
+        fallback &= patience < max_iterations
+        audit = not (fallback and dense and width <= _DENSE_FALLBACK_UP_TO) or init is not None
+        limited = target._replace(max_iterations=patience) if fallback else target
+        solution, sensitivity = _block_solution(
+            fixed, rank, limited, start, preconditioner, seed, count, audit, progress
+        )
+        if fallback:
+            solution, sensitivity = _fall_back(fixed, solution, sensitivity, target, count)
+    warn_unless_converged("solve", solution.status, problem.dtype)
+    return differentiable(problem, solution, sensitivity, count)
+
+
+def _as_preconditioner(value: Any, problem: Problem) -> Operator:
+    T, m = as_operator(value, "preconditioner"), problem.shape[0]
+    if T.shape != (m, m):
+        raise ValueError(f"preconditioner must have shape {(m, m)}, like S, got {T.shape}")
+    return T
+
+
+@compiled("rank", "probes", "audit", "progress")
+def _block_solution(
+    problem: Problem,
+    rank: int,
+    target: Target,
+    start: Array | None,
+    T: Operator | None,
+    seed: Seed,
+    probes: int | None,
+    audit: bool,
+    progress: bool,
+) -> tuple[Solution, Sensitivity]:
+    model = Model(problem)
+    preconditioner = prepare(model, seed) if T is None else calibrate(model, T, seed)
+    if start is not None:
+        start = usable_start(model, start)
+    label = "solve" if progress else None
+    found = search(model, rank, preconditioner, target, start, seed, audit=audit, label=label)
+    V, _, FV = found.space.leading(rank + 1)
+    solution = assemble(
+        model,
+        V[:, :rank],
+        FV[:, :rank],
+        next_gain=fit_columns(dots(FV, FV), rank + 1)[rank],
+        next_gain_error=found.next_gain_error,
+        tol=target.tol,
+        status=found.status,
+        iterations=found.iterations,
+        probes=probes,
+        seed=seed,
+    )
+    return solution, reuse(preconditioner, target.accuracy, seed)
+
+
+def _fall_back(
+    problem: Problem,
+    solution: Solution,
+    sensitivity: Sensitivity,
+    target: Target,
+    probes: int | None,
+) -> tuple[Solution, Sensitivity]:
+    """The closed form, if the iteration gave up on a problem that is sound."""
+    status = solution.status if is_traced(solution) else int(solution.status)
+    gave_up = (status != Status.CONVERGED.value) & (status <= Status.PRECISION.value)
+
+    def redo() -> Solution:
+        rank, seed = solution.X.shape[1], sensitivity.seed
+        exact = dense_solution(problem, rank, target.tol, probes, seed, target.accuracy)
+        return dataclasses.replace(exact, iterations=solution.iterations)
+
+    either = Partial(_either, gave_up, sensitivity.preconditioner)
+    return when(gave_up, redo, solution), sensitivity._replace(preconditioner=either)
+
+
+def _either(exact: Array, otherwise: Any, model: Model) -> Operator:
+    def factorize() -> Operator:
+        return exact_inverse(model)
+
+    unused = jax.tree.map(jnp.zeros_like, jax.eval_shape(factorize))
+    return _Switch(exact, when(exact, factorize, unused), otherwise(model))
+
+
+class _Switch(Operator):
+    """One of two Hermitian operators, at the cost of that one."""
+
+    def __init__(self, condition: Array, first: Operator, second: Operator) -> None:
+        super().__init__(first.in_shape, first.out_shape)
+        self.condition, self.first, self.second = condition, first, second
+
+    def forward(self, X: Array) -> Array:
+        return when(self.condition, lambda: self.first @ X, self.second @ X)

@@ -1,0 +1,87 @@
+"""How far the block solver still is from the optimum."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jorim._core.arrays import as_count, as_scalar, epsilon
+from jorim._core.linalg import divide, fit_columns, root
+from jorim._solvers.assemble import within_tol
+
+TRUSTED_SLACK = 1e3
+"""Up to this slack a preconditioner gives every direction a fair share of a random start."""
+
+_MEMORY = 256
+_SAFETY = 2
+
+
+class Target(NamedTuple):
+    tol: Any
+    accuracy: Any
+    max_iterations: Any
+
+
+def as_target(tol: Any, accuracy: Any, max_iterations: int) -> Target:
+    return Target(
+        as_scalar(tol, "tol"),
+        as_scalar(accuracy, "accuracy"),
+        as_count(max_iterations, "max_iterations"),
+    )
+
+
+def wanted_columns(gains: Array, rank: int, f: Array, target: Target) -> tuple[Array, Array]:
+    """The columns that `tol` may keep, and min(f, total gain). Both allow for a rough f."""
+    top, f = gains[:rank], jnp.maximum(f, 0)
+    surely = jnp.sum(jnp.where(within_tol(top, f, 4 * target.tol), top, 0))
+    return fit_columns(within_tol(top, f, target.tol / 4), len(gains)), jnp.minimum(f, surely)
+
+
+def excess(gains: Array, energy: Array, live: Array, wanted: Array) -> tuple[Array, Array]:
+    """A bound on the gain that the wanted columns still lack, and one on each column's error.
+
+    A Ritz value θ with a residual of norm ρ, at a distance δ above the rest of the spectrum, is
+    within (√(δ² + 4ρ²) − δ) / 2 of its eigenvalue: ρ²/δ below a gap, and ρ in a cluster. The
+    last column of the block stands for the rest. `energy` is ρ²/θ; for a column that is not
+    live, it estimates the sum of all the gains outside the block.
+    """
+    rho = root(gains) * root(energy)
+    rest = jnp.where(live[-1], gains[-1] + rho[-1], energy[-1])
+    gap = jnp.maximum(gains - rest, 0)
+    errors = jnp.where(live, rho * divide(2 * rho, jnp.hypot(gap, 2 * rho) + gap), energy)
+    cut = jnp.min(jnp.where(wanted, gains, jnp.inf))
+    overtaking = jnp.maximum(gains - cut + errors, 0)
+    return _SAFETY * jnp.sum(jnp.where(wanted, errors, overtaking)), errors
+
+
+class Record(NamedTuple):
+    """The progress so far."""
+
+    f0: Array  # a rough value of the risk of P
+    gains: Array  # the total gain at recent iterations, in a ring
+    least: Array  # the least excess seen
+    least_at: Array
+
+    @classmethod
+    def empty(cls, dtype: Any) -> "Record":
+        zero = jnp.zeros((), dtype)
+        return cls(zero, jnp.zeros(_MEMORY, dtype), zero + jnp.inf, jnp.int32(0))
+
+    def add(self, k: Array, f0: Array, gain: Array, excess: Array) -> "Record":
+        better = excess < 0.9 * self.least
+        return Record(
+            f0,
+            self.gains.at[k % _MEMORY].set(gain),
+            jnp.where(better, excess, self.least),
+            jnp.where(better, k, self.least_at),
+        )
+
+    def settled(self, k: Array, allowed: Any) -> Array:
+        """Whether the last quarter of the iterations gained no more than `allowed`."""
+        lag = jnp.clip(k // 4, 1, _MEMORY - 1)
+        now, before = self.gains[k % _MEMORY], self.gains[(k - lag) % _MEMORY]
+        return now - before <= allowed + 8 * epsilon(now.dtype) * now
+
+    def stalled(self, k: Array) -> Array:
+        """Whether rounding has stopped both the gain and the residuals."""
+        return (k - self.least_at > jnp.maximum(12, k // 3)) & self.settled(k, 0)

@@ -1,0 +1,223 @@
+"""The paper's symmetric variant: Z = XXᴴ, for which f is a quartic in X."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jorim._core import probes as random
+from jorim._core import progress as bar
+from jorim._core.arrays import epsilon, is_complex, is_traced
+from jorim._core.control import compiled, frozen, with_derivatives_of
+from jorim._core.krylov import (
+    Iterate,
+    conjugate_gradients,
+    from_parts,
+    implicit_solve,
+    tightest_rtol,
+    to_parts,
+)
+from jorim._core.linalg import adjoint, divide, dots, eigh, inner, root
+from jorim._model.problem import Problem
+from jorim._model.products import Model
+from jorim._model.risk import probes_for, risk, risk_change
+from jorim._model.solution import Solution, as_rank, blank
+from jorim._model.status import Status, flag, warn_unless_converged, worst
+from jorim._solvers.assemble import checked_status, rounding_floor
+from jorim._solvers.derivative import rotation, stationary_risk
+from jorim._solvers.stopping import Target, as_target
+
+_WINDOW = 10
+_NEWTON_STEPS = 2000
+
+
+def symmetric(
+    problem: Problem,
+    rank: int,
+    *,
+    accuracy: Any = 1e-4,
+    max_iterations: int = 5000,
+    key: Array | None = None,
+    probes: int | None = None,
+    progress: bool = False,
+) -> Solution:
+    """A positive semidefinite update XXᴴ for a square A, by optax's L-BFGS.
+
+    The result has Y = X, with orthogonal columns that are not of unit length. The quartic is not
+    convex, so converged means within `accuracy` × min(f, total gain) of a local minimum. `unique`
+    is false, and `next_gain` zero, since neither is known. The other arguments are as for `solve`.
+
+    >>> print(symmetric(Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0), 1).gains.round(6))
+    [0.9]
+    """
+    rank = as_rank(problem, rank)
+    if problem.shape[0] != problem.shape[1]:
+        raise ValueError(f"symmetric needs a square A, got shape {problem.shape}")
+    count, seed = probes_for(problem, probes, affordable=4096), random.seed_from(key)
+    target = frozen(as_target(0.0, accuracy, max_iterations))
+    solution = _minimize(frozen(problem), target, seed, rank, count, progress)
+    warn_unless_converged("symmetric", solution.status, problem.dtype)
+    if not is_traced(problem) or rank == 0:
+        X, gains = solution.X, solution.gains
+    else:
+        X, gains = _implicit(problem, solution.X, solution.gains)
+    f = stationary_risk(count, problem, X, X, solution.f, seed)
+    return dataclasses.replace(solution, X=X, Y=X, gains=gains, f=f)
+
+
+class _Units(NamedTuple):
+    """Scales that make the unknowns and the quartic real numbers of about 1."""
+
+    X: Array
+    f: Array
+
+    def pack(self, X: Array) -> Array:
+        return divide(to_parts(X) if is_complex(X.dtype) else X, self.X).reshape(-1, 1)
+
+    def unpack(self, z: Array, model: Model) -> Array:
+        X = self.X * z.reshape(model.n, -1)
+        return from_parts(X) if is_complex(model.dtype) else X
+
+    def quartic(self, model: Model) -> Callable[[Array], Array]:
+        def value(z: Array) -> Array:
+            X = self.unpack(z, model)
+            return divide(risk_change(model, X, X), self.f)
+
+        return value
+
+
+def _gains(model: Model, X: Array) -> Array:
+    """What each of the orthogonal columns of X takes off f."""
+    Y = model.mask @ X
+    SY, FY = model.S_and_F(Y)
+    return 2 * dots(X, FY) - dots(X, X) * dots(Y, SY)
+
+
+@compiled("rank", "probes", "progress")
+def _minimize(
+    problem: Problem,
+    target: Target,
+    seed: random.Seed,
+    rank: int,
+    probes: int | None,
+    progress: bool,
+) -> Solution:
+    model, eps = Model(problem), epsilon(problem.dtype)
+    X, iterations, left = (
+        jnp.zeros((model.n, 0), model.dtype),
+        jnp.int32(0),
+        jnp.zeros((), model.real),
+    )
+    if rank:
+        X, iterations, left = _descend(model, rank, target.max_iterations, seed, progress)
+    X = X @ eigh(inner(X, X))[1]
+    gains = _gains(model, X)
+    order = jnp.argsort(-gains)
+    used = ~(gains[order] <= 100 * eps * jnp.max(gains, initial=0))
+    X, gains = jnp.where(used[None], X[:, order], 0), jnp.where(used, gains[order], 0)
+
+    f, f_error = risk(problem, X, X, probes, seed)
+    total = jnp.sum(gains)
+    short = ~(left <= target.accuracy * jnp.minimum(f, total) + rounding_floor(f + total))
+    short &= ~(left + total <= eps * f)
+    cause = jnp.where(iterations < target.max_iterations, Status.PRECISION, Status.MAX_ITERATIONS)
+    status = worst(flag(short, cause), checked_status(model, f, total))
+    return dataclasses.replace(
+        blank(problem, rank, f, f_error),
+        X=X,
+        Y=X,
+        rank=jnp.sum(used, dtype=jnp.int32),
+        gains=gains,
+        unique=jnp.array(False),
+        status=status,
+        iterations=jnp.int32(iterations),
+    )
+
+
+class _Descent(NamedTuple):
+    z: Array
+    state: Any
+    values: Array  # the latest few, newest last
+    iterations: Array
+
+
+def _descend(
+    model: Model, rank: int, max_iterations: Array, seed: random.Seed, progress: bool
+) -> tuple[Array, Array, Array]:
+    """X where L-BFGS stops making progress, its iterations, and what Newton's method would gain."""
+    start = random.uniform(random.split(seed, 2), (model.n, rank), model.dtype) / model.n**0.5
+    Y = model.mask @ start
+    SY, FY = model.S_and_F(Y)
+    pull = jnp.max(jnp.abs(FY)) * model.n**0.5
+    length = divide(pull, jnp.max(dots(Y, SY)))  # about the size of the best Z along `start`
+    units = _Units(root(length), length * pull)
+    quartic, optimizer = units.quartic(model), optax.lbfgs()
+    value_and_gradient = optax.value_and_grad_from_state(quartic)
+
+    def step(last: _Descent) -> _Descent:
+        value, gradient = value_and_gradient(last.z, state=last.state)
+        update, state = optimizer.update(
+            gradient, last.state, last.z, value=value, grad=gradient, value_fn=quartic
+        )
+        if progress:
+            bar.advance("symmetric", None, last.iterations + 1)
+        values = jnp.append(last.values[1:], value.astype(model.real))
+        return _Descent(last.z + update, state, values, last.iterations + 1)
+
+    def falling(descent: _Descent) -> Array:
+        oldest, newest = descent.values[0], descent.values[-1]
+        noise = 10 * epsilon(model.dtype) * jnp.abs(newest) + epsilon(model.dtype) ** 2
+        going = (descent.iterations == 0) | (oldest - newest > noise)
+        return going & (descent.iterations < max_iterations)
+
+    z = units.pack(0.1 * units.X * start)
+    begin = _Descent(z, optimizer.init(z), jnp.full(_WINDOW, jnp.inf, model.real), jnp.int32(0))
+    z, _, _, iterations = lax.while_loop(falling, step, begin)
+    if progress:
+        bar.close("symmetric", iterations)
+
+    gradient, hessian = jax.linearize(jax.grad(_gauged(model, units, z)), z)
+    newton = _solve(hessian, gradient, 1e-2)
+    left = jnp.abs(dots(gradient, newton.solution)[0]) * units.f
+    return units.unpack(z, model), iterations, jnp.where(newton.unfinished[0], jnp.inf, left)
+
+
+def _gauged(model: Model, units: _Units, z0: Array) -> Callable[[Array], Array]:
+    """The quartic, plus a penalty on turning X away from `z0`, to which XXᴴ is blind."""
+    quartic, plain = units.quartic(model), _Units(jnp.ones_like(units.X), units.f)
+
+    def value(z: Array) -> Array:
+        overlap = divide(inner(plain.unpack(z0, model), plain.unpack(z, model)), jnp.sum(z0**2))
+        turn = overlap - adjoint(overlap)
+        return quartic(z) + jnp.sum(dots(turn, turn))
+
+    return value
+
+
+def _solve(hessian: Callable[[Array], Array], rhs: Array, rtol: float) -> Iterate:
+    return conjugate_gradients(hessian, lambda r: r, rhs, rtol, _NEWTON_STEPS)
+
+
+@compiled()
+def _implicit(problem: Problem, X: Array, gains: Array) -> tuple[Array, Array]:
+    """X and its gains, differentiated through the condition that the gradient vanishes."""
+    model = Model(problem)
+    units = _Units(jnp.linalg.norm(X), jnp.sum(gains))
+    z = units.pack(X)
+
+    def tangent_solve(hessian: Callable[[Array], Array], rhs: Array) -> Array:
+        def solve(rhs: Array) -> Array:
+            fixed = jax.grad(_gauged(Model(frozen(problem)), units, z))
+            result = _solve(jax.linearize(fixed, z)[1], rhs, tightest_rtol(rhs.dtype) ** 0.75)
+            return result.solution
+
+        return implicit_solve(hessian, solve, rhs)
+
+    moved = lax.custom_root(jax.grad(_gauged(model, units, z)), z, lambda _, z: z, tangent_solve)
+    moved = units.unpack(moved, model)
+    moved = moved + moved @ rotation(inner(moved, moved) - inner(X, X), dots(X, X))
+    return with_derivatives_of(moved, X), with_derivatives_of(_gains(model, moved), gains)
