@@ -225,7 +225,7 @@ def _draw_row(
         bar.tick_params(labelsize="small")
 
 
-def _draw(ax: Axes, picture: np.ndarray, mesh: Any, scale: dict[str, Any]) -> Any:
+def _draw(ax: Any, picture: np.ndarray, mesh: Any, scale: dict[str, Any]) -> Any:
     if _is_signal(picture, mesh):
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize="small")

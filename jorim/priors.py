@@ -233,7 +233,8 @@ def _correlation(squared: Array, nu: float) -> Array:
         return jnp.exp(-squared / 2)
     if nu in (0.5, 1.5, 2.5):
         z = _root_of_nonzero(2 * nu * squared)
-        return {0.5: 1, 1.5: 1 + z, 2.5: 1 + z + z**2 / 3}[nu] * jnp.exp(-z)
+        polynomial = 1 if nu == 0.5 else 1 + z if nu == 1.5 else 1 + z + z**2 / 3
+        return polynomial * jnp.exp(-z)
     # It is the mean of exp(−squared / 2u) over u ~ Gamma(ν, 1/ν). The trapezoidal rule in log u
     # converges geometrically, and a sum of Gaussians with positive weights stays semidefinite.
     step = min(0.2, 0.4 / math.sqrt(nu))

@@ -80,6 +80,8 @@ class Filter(Builtin):
     """
 
     def __init__(self, gains: Array, transform: str) -> None:
+        if not jnp.issubdtype(gains.dtype, jnp.inexact):
+            raise TypeError(f"gains must be floating-point numbers, got {gains.dtype}")
         fits = {
             "cosine": not is_complex(gains.dtype),
             "fourier": is_complex(gains.dtype),

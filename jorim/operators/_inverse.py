@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jorim._core.arrays import as_count
 from jorim._core.control import frozen
 from jorim._core.krylov import conjugate_gradients, implicit_solve, tightest_rtol
 from jorim.operators._base import Builtin, Operator
@@ -16,8 +17,13 @@ class Inverse(Builtin):
 
     def __init__(self, operator: Operator, preconditioner: Operator, max_iterations: int) -> None:
         super().__init__(operator.out_shape, operator.in_shape)
+        if not operator.shape == operator.shape[::-1] == preconditioner.shape:
+            raise ValueError(
+                "operator and preconditioner must be square and of one size, "
+                f"got shapes {operator.shape} and {preconditioner.shape}"
+            )
         self.operator, self.preconditioner = operator, preconditioner
-        self.max_iterations = max_iterations
+        self.max_iterations = as_count(max_iterations, "max_iterations")
 
     def forward(self, X: Array) -> Array:
         system, preconditioner = frozen((self.operator, self.preconditioner))

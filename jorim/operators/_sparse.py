@@ -36,7 +36,7 @@ class Strips(NamedTuple):
 
 def _strips(values: Array, rows: Any, columns: Any, shape: tuple[int, int]) -> Strips:
     if is_traced((rows, columns)):  # the lengths of the rows are unknown: one entry a strip
-        order = jnp.argsort(rows)
+        order: Any = jnp.argsort(rows)
         return Strips(values[order, None], columns[order, None], rows[order])
     order = np.argsort(rows, kind="stable")
     lengths = np.bincount(rows, minlength=shape[0])

@@ -74,12 +74,12 @@ def test_a_long_chain_of_updates():
     term, keep = LowRank(M[0], M[1]), np.arange(6) > 0
     added = masked = Identity((2, 3))
     mask = Mask(jnp.asarray(keep))
-    for _ in range(80):
+    for _ in range(40):
         masked = ((masked + term) @ mask).reshape((3, 2), (2, 3))
-    for _ in range(400):
+    for _ in range(500):
         added = added + term
     update = np.outer(M[0], M[1])
-    assert_close(masked @ M[2], (np.eye(6) + 80 * update) @ (keep * M[2]))
+    assert_close(masked @ M[2], (np.eye(6) + 40 * update) @ (keep * M[2]))
     assert jax.eval_shape(lambda op: op.H @ M[2], added).shape == (6,)
     assert len(repr(added)) < 140
 

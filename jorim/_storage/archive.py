@@ -1,0 +1,89 @@
+"""The `.npz` container: a versioned manifest and named arrays, written atomically."""
+
+import json
+import math
+import os
+import shutil
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from jorim._core.arrays import require_memory
+
+VERSION = 1
+_MAX_MANIFEST_BYTES = 2**24  # some 100,000 operators; parsed JSON takes many times its length
+
+
+def write_archive(path: str, records: list[Any], arrays: dict[str, Any]) -> None:
+    target = Path(path).resolve()  # a link keeps pointing to the file
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot save {path}: there is no folder {target.parent}")
+    if target.exists() and not target.is_file():
+        raise ValueError(f"path must name a file, got {path}")
+    manifest = json.dumps({"format": "jorim", "version": VERSION, "operators": records})
+    draft = target.with_name(f".jorim-{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            np.savez(file, manifest=np.array(manifest.encode()), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_archive(file: BinaryIO, max_bytes: float) -> tuple[Any, dict[str, np.ndarray]]:
+    try:
+        archive = zipfile.ZipFile(file)
+    except zipfile.BadZipFile as error:
+        raise ValueError(f"it is truncated, or not an .npz file ({error})") from error
+    with archive:
+        members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
+        records = _read_manifest(archive, members.pop("manifest", None))
+        size = sum(info.file_size for info in members.values())
+        require_memory(size, max_bytes, "it", "Store an inverse of lower rank")
+        return records, {name: _read_array(archive, info) for name, info in members.items()}
+
+
+def _read_manifest(archive: zipfile.ZipFile, info: zipfile.ZipInfo | None) -> Any:
+    if info is None:
+        raise ValueError("it has no manifest, so jorim.save did not write it")
+    if info.file_size > _MAX_MANIFEST_BYTES:
+        raise ValueError(f"its manifest is longer than {_MAX_MANIFEST_BYTES:,} bytes")
+    text = _read_array(archive, info)
+    try:
+        manifest = json.loads(text.item())
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"its manifest is not JSON text ({error})") from error
+    if not isinstance(manifest, dict) or manifest.get("format") != "jorim":
+        raise ValueError("its manifest is not one that jorim.save writes")
+    if manifest.get("version") != VERSION:
+        raise ValueError(
+            f"it has format version {manifest.get('version')!r}, and this release reads "
+            f"version {VERSION}. If the file is newer, upgrade jorim."
+        )
+    return manifest.get("operators")
+
+
+def _read_array(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:
+    """Reading to the end of a member makes `zipfile` verify its checksum."""
+    # The other methods expand a whole chunk at once, however large it turns out to be.
+    if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{info.filename} is compressed by a method that NumPy does not use")
+    with archive.open(info) as member:
+        if npy.read_magic(member) != (1, 0):
+            raise ValueError(f"{info.filename} is not in version 1.0 of the NPY format")
+        shape, _, dtype = npy.read_array_header_1_0(member)
+        if dtype.hasobject:
+            raise ValueError(f"{info.filename} holds pickled objects, which are never read")
+        # NumPy allocates what the header claims, before it reads anything.
+        if member.tell() + math.prod(shape) * dtype.itemsize != info.file_size:
+            raise ValueError(f"{info.filename} is damaged: its length does not fit shape {shape}")
+        member.seek(0)
+        return npy.read_array(member, allow_pickle=False)

@@ -1,0 +1,180 @@
+"""An operator as a flat list of JSON records and named arrays, and back.
+
+Each kind's fields are spelled out here and go back in through its constructor, so a file stays
+valid however the classes come to hold their data.
+"""
+
+import hashlib
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jorim._core.arrays import as_array, as_shape, require_memory
+from jorim.operators import Convolution, Dense, Diagonal, Identity, LowRank, Operator, Sparse
+from jorim.operators._base import Adjoint, Conjugate, Product, Reshaped, Scaled, Sum
+from jorim.operators._filter import Filter
+from jorim.operators._inverse import Inverse
+from jorim.operators._plain import Mask
+
+Record = dict[str, Any]
+
+
+class Kind(NamedTuple):
+    """The fields of a kind, by what they hold. Unless `_fields` says otherwise, its attributes."""
+
+    cls: type[Operator]
+    operands: tuple[str, ...] = ()
+    arrays: tuple[str, ...] = ()
+    settings: tuple[str, ...] = ()
+
+
+KINDS = {
+    "Dense": Kind(Dense, arrays=("matrix",)),
+    "Sparse": Kind(Sparse, arrays=("values", "rows", "columns")),
+    "Diagonal": Kind(Diagonal, arrays=("values",)),
+    "Identity": Kind(Identity, settings=("dtype",)),
+    "LowRank": Kind(LowRank, arrays=("X", "Y")),
+    "Mask": Kind(Mask, arrays=("keep",)),
+    "Convolution": Kind(Convolution, arrays=("psf",), settings=("boundary",)),
+    "Filter": Kind(Filter, arrays=("gains",), settings=("transform",)),
+    "Inverse": Kind(Inverse, ("operator", "preconditioner"), settings=("max_iterations",)),
+    "Adjoint": Kind(Adjoint, ("operator",)),
+    "Conjugate": Kind(Conjugate, ("operator",)),
+    "Reshaped": Kind(Reshaped, ("operator",)),
+    "Scaled": Kind(Scaled, ("operator",), settings=("scalar", "dtype")),
+    "Sum": Kind(Sum, ("left", "right")),
+    "Product": Kind(Product, ("left", "right")),
+}
+_NAMES = {kind.cls: name for name, kind in KINDS.items()}
+
+# What laying out a sparse matrix takes at its peak, for each entry, row and column.
+_SPARSE_BYTES = 96
+
+
+def to_records(root: Operator) -> tuple[list[Record], dict[str, np.ndarray]]:
+    """Operands come before the operator that uses them, and equal arrays are kept once."""
+    records: list[Record] = []
+    unused: list[int] = []
+    arrays: dict[str, np.ndarray] = {}
+    names: dict[Any, str] = {}
+    counts: Counter[str] = Counter()
+
+    def name_array(field: str, value: Any) -> str:
+        array = np.ascontiguousarray(value)
+        content = array.shape, array.dtype, hashlib.sha256(array.ravel().data).digest()
+        if content not in names:
+            counts[field] += 1
+            names[content] = field if counts[field] == 1 else f"{field}_{counts[field]}"
+            arrays[names[content]] = array
+        return names[content]
+
+    for op in _operands_first(root):
+        name = _NAMES[type(op)]
+        kind, fields = KINDS[name], _fields(op)
+        record: Record = {"kind": name, "in_shape": op.in_shape, "out_shape": op.out_shape}
+        record |= {field: unused.pop() for field in reversed(kind.operands)}
+        record |= {field: name_array(field, fields[field]) for field in kind.arrays}
+        record |= {field: fields[field] for field in kind.settings}
+        unused.append(len(records))
+        records.append(record)
+    return records, arrays
+
+
+def _operands_first(root: Operator) -> list[Operator]:
+    """A loop, since a chain of sums may be deeper than Python's stack."""
+    order, pending = [], [root]
+    while pending:
+        order.append(op := pending.pop())
+        if type(op) not in _NAMES:
+            raise TypeError(
+                f"operator contains {op!r}, which runs Python code and cannot be stored. Replace "
+                "that part by its to_dense() or by a Sparse matrix; or save only "
+                "LowRank(solution.X, solution.Y), and add it to P after loading."
+            )
+        pending += [getattr(op, field) for field in KINDS[_NAMES[type(op)]].operands]
+    return order[::-1]
+
+
+def _fields(op: Operator) -> dict[str, Any]:
+    if isinstance(op, Sparse):
+        entries = op._to_scipy()
+        return {"values": entries.data, "rows": entries.row, "columns": entries.col}
+    if isinstance(op, Identity):
+        return {"dtype": None if op._dtype is None else op._dtype.name}
+    if isinstance(op, Scaled):
+        scalar = np.asarray(op.scalar)
+        parts = [scalar.real, scalar.imag] if np.iscomplexobj(scalar) else [scalar]
+        dtype = None if op.scalar.weak_type else scalar.dtype.name
+        return {"scalar": [part.tolist() for part in parts], "dtype": dtype}
+    return vars(op)
+
+
+def from_records(records: Any, arrays: dict[str, np.ndarray], max_bytes: float) -> Operator:
+    """The last operator of the list. Nothing in `records` or `arrays` is trusted."""
+    if not isinstance(records, list) or not records:
+        raise ValueError("its manifest lists no operators")
+    on_device = {
+        name: as_array(array, name) if array.dtype.kind in "fc" else array
+        for name, array in arrays.items()
+    }
+    unused: dict[int, Operator] = {}
+    needed = sum(array.nbytes for array in arrays.values())
+
+    def reserve(size: int) -> None:
+        nonlocal needed
+        needed += size
+        require_memory(needed, max_bytes, "it", "Store a smaller matrix")
+
+    for index, record in enumerate(records):
+        try:
+            kind = _look_up(KINDS, _look_up(record, "kind", "field"), "kind")
+            shapes = [as_shape(_look_up(record, f, "field"), f) for f in ("in_shape", "out_shape")]
+            names = kind.operands + kind.arrays + kind.settings
+            fields = {f: _look_up(record, f, "field") for f in names}
+            fields |= {f: _look_up(on_device, fields[f], "array") for f in kind.arrays}
+            # Were operands shared, a short file could describe exponentially many products.
+            for field in kind.operands:
+                fields[field] = _look_up(unused, record[field], "unused earlier part")
+                del unused[record[field]]
+            op = unused[index] = _construct(kind.cls, fields, shapes, reserve)
+            if [op.in_shape, op.out_shape] != shapes:
+                raise ValueError(f"the shapes are {[op.in_shape, op.out_shape]}, not {shapes}")
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"in part {index}, {error}") from error
+    if len(unused) > 1:
+        raise ValueError(f"part {min(unused)} belongs to no other")
+    return op
+
+
+def _look_up(table: Any, key: Any, what: str) -> Any:
+    if not isinstance(table, dict) or key not in table:
+        raise ValueError(f"there is no {what} {key!r}")
+    return table[key]
+
+
+def _construct(
+    cls: Any, fields: dict[str, Any], shapes: list[Any], reserve: Callable[[int], None]
+) -> Operator:
+    in_shape, out_shape = shapes
+    if cls is Sparse:
+        indices = fields["rows"], fields["columns"]
+        if any(index.dtype.kind not in "iu" for index in indices):
+            raise TypeError("rows and columns must be integers")
+        shape = (*out_shape, *in_shape)
+        reserve(_SPARSE_BYTES * (fields["values"].size + sum(shape)))
+        return Sparse(scipy.sparse.coo_array((np.asarray(fields["values"]), indices), shape))
+    if fields.get("dtype") not in (None, "float32", "float64", "complex64", "complex128"):
+        raise ValueError(f"dtype must name a floating-point type, got {fields['dtype']!r}")
+    if cls is Scaled:
+        real, *imaginary = fields["scalar"]
+        scalar = complex(real, *imaginary) if imaginary else float(real)
+        typed = scalar if fields["dtype"] is None else np.array(scalar, fields["dtype"])
+        return Scaled(typed, fields["operator"])
+    if cls is Reshaped:
+        return Reshaped(fields["operator"], in_shape, out_shape)
+    if cls in (Identity, Convolution):
+        return cls(shape=in_shape, **fields)
+    return cls(**fields)

@@ -1,0 +1,302 @@
+"""Saving and loading operators."""
+
+import dataclasses
+import io
+import json
+import os
+import pickle
+import zipfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+from operator_kinds import KINDS, assert_close, entries
+
+import jorim
+from jorim._storage import load, records, save
+from jorim.operators import Convolution, Dense, Diagonal, Identity, LowRank, Sparse, from_function
+from jorim.operators._base import Builtin, Composite
+
+STORED = Path(__file__).parent / "stored" / "version_1"
+M = entries(4, 6)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "inverse.npz"
+
+
+def assert_identical(found, expected, tolerance=0):
+    """The same kinds, shapes and settings, and arrays of the same type and value."""
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    for left, right in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert jax.typeof(left) == jax.typeof(right)
+        assert_close(np.asarray(left) * 1.0, np.asarray(right) * 1.0, tolerance)
+
+
+def rewrite(path, change):
+    """Apply `change(manifest, arrays)` to a file, as someone with NumPy might."""
+    with np.load(path) as file:
+        arrays = dict(file)
+    manifest = json.loads(arrays.pop("manifest").item())
+    change(manifest, arrays)
+    np.savez_compressed(path, manifest=json.dumps(manifest), **arrays)
+
+
+def assert_refused(path, cause, **options):
+    with pytest.raises(ValueError, match=cause) as caught:
+        load(path, **options)
+    assert str(path) in str(caught.value)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, complex])
+@pytest.mark.parametrize("kind", KINDS)
+def test_round_trip(kind, dtype, path):
+    op, _ = KINDS[kind](dtype)
+    save(path, op)
+    assert_identical(load(path), op)
+
+
+@pytest.mark.parametrize(
+    "op",
+    [
+        lambda: np.float32(0.1) * Identity(3),
+        lambda: LowRank(np.zeros((4, 0)), np.zeros((6, 0))),
+        lambda: Sparse(scipy.sparse.csr_array((4, 6))),
+    ],
+    ids=["typed scalar", "rank 0", "no entries"],
+)
+def test_round_trip_of_corner_cases(op, path):
+    save(path, op())
+    assert_identical(load(path), op())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_files_of_version_1_still_open(kind):
+    """The files are never written anew. test_kinds.py holds these operators to their matrices."""
+    for dtype in (np.float64, np.complex128):
+        op, _ = KINDS[kind](dtype)
+        assert_identical(load(STORED / f"{kind}_{dtype.__name__}.npz"), op, 1e-14)
+
+
+def test_every_built_in_kind_can_be_stored_and_has_a_stored_file():
+    classes = {*Builtin.__subclasses__(), *Composite.__subclasses__()} - {Composite}
+    names = {cls.__name__ for cls in classes if cls.__module__.startswith("jorim.operators")}
+    stored = {type(load(file)).__name__ for file in STORED.iterdir()}
+    assert names == set(records.KINDS) == stored
+
+
+def test_a_deblurring_inverse_stays_a_filter_and_two_factors(path):
+    A, observed = Convolution(np.ones((3, 3)) / 9, (4, 6)), np.arange(24) != 5
+    problem = jorim.Problem(A, 0.1, P=jorim.baselines.tikhonov(A, 0.1), observed=observed)
+    X, Y = entries(24, 2), entries(2, 24).T
+    solution = dataclasses.replace(jorim.Solution.empty(problem, 2), X=X, Y=Y)
+    inverse = jorim.inverse(problem, solution)
+    save(path, inverse)
+    assert_identical(load(path), inverse)
+    with np.load(path, allow_pickle=False) as file:
+        assert set(file) == {"manifest", "gains", "X", "Y", "keep"}
+        assert_close(file["X"] @ file["Y"].T, X @ Y.T)
+
+
+def test_equal_arrays_are_stored_and_loaded_once(path):
+    save(path, Dense(M).H @ Dense(M) + Dense(M.T @ M))
+    with np.load(path) as file:
+        assert set(file) == {"manifest", "matrix", "matrix_2"}
+    gram = load(path).left
+    assert gram.left.operator.matrix is gram.right.matrix
+
+
+def test_a_chain_of_sums_deeper_than_the_stack(path):
+    op = term = Identity(2)
+    for _ in range(1500):
+        op = op + term
+    save(path, op)
+    assert [type(term) for term in load(path)._terms()] == [Identity] * 1501
+
+
+def test_the_path_is_taken_as_given(tmp_path):
+    save(str(tmp_path / "plain"), M)
+    assert os.listdir(tmp_path) == ["plain"]
+    assert_close(load(str(tmp_path / "plain")).matrix, M)
+    with pytest.raises(FileNotFoundError, match="no folder"):
+        save(tmp_path / "missing" / "inverse.npz", M)
+    with pytest.raises(ValueError, match="must name a file"):
+        save(tmp_path, M)
+    with pytest.raises(FileNotFoundError):
+        load(tmp_path / "missing")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs links and file modes")
+def test_overwriting_keeps_links_and_permissions(path):
+    save(path, M)
+    path.chmod(0o600)
+    link = path.with_name("link")
+    link.symlink_to(path)
+    save(link, 2 * M)
+    assert path.stat().st_mode & 0o777 == 0o600
+    assert_close(load(path).matrix, 2 * M)
+
+
+def test_a_failed_write_leaves_the_old_file_whole(path, monkeypatch):
+    def fill_the_disk(file, **arrays):
+        file.write(b"PK")
+        raise OSError("No space left on device")
+
+    save(path, M)
+    monkeypatch.setattr(np, "savez", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        save(path, 2 * M)
+    assert os.listdir(path.parent) == [path.name]
+    assert_close(load(path).matrix, M)
+
+
+class Doubled(Dense):
+    def forward(self, X):
+        return 2 * super().forward(X)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [lambda M: from_function(jnp.asarray(M).dot, 6), scipy.sparse.linalg.aslinearoperator, Doubled],
+)
+def test_python_code_cannot_be_stored(build, path):
+    with pytest.raises(TypeError, match=r"runs Python code.*to_dense\(\)"):
+        save(path, Dense(M) + build(M))
+    assert not os.listdir(path.parent)
+
+
+def test_traced_stacked_and_non_finite_operators_are_refused(path):
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(lambda M: save(path, M))(M)
+    with pytest.raises(ValueError, match="single operator"):
+        save(path, jax.vmap(Diagonal)(M))
+    with pytest.raises(ValueError, match="matrix must be finite"):
+        save(path, jax.jit(Dense)(M * np.nan))
+    assert not path.exists()
+
+
+def test_double_precision_warns_when_64_bit_mode_is_off(path):
+    single = path.with_name("single.npz")
+    save(path, M)
+    save(single, 0.1 * Dense(M.astype(np.float32)))
+    with jax.enable_x64(False):
+        assert load(single).dtype == np.float32
+        with pytest.warns(UserWarning, match=r"inverse\.npz.*jax_enable_x64"):
+            assert_close(load(path).matrix, M, 1e-7)
+
+
+def test_every_truncation_is_refused(path):
+    save(path, M)
+    whole = path.read_bytes()
+    for length in range(len(whole)):
+        path.write_bytes(whole[:length])
+        assert_refused(path, "truncated")
+
+
+def test_every_altered_byte_gives_an_error_or_the_right_operator(path):
+    op = Dense(M)
+    save(path, op)
+    whole, refused = path.read_bytes(), 0
+    for position, byte in enumerate(whole):
+        path.write_bytes(
+            whole[:position] + bytes([byte ^ 1 << position % 8]) + whole[position + 1 :]
+        )
+        try:
+            found = load(path)
+        except ValueError as error:
+            assert str(path) in str(error)
+            refused += 1
+        else:
+            assert_identical(found, op)
+    assert refused > len(whole) / 2
+
+
+def test_the_checksum_of_a_long_array_is_verified(path):
+    save(path, entries(300, 300))
+    altered = bytearray(path.read_bytes())
+    altered[len(altered) // 2] ^= 1
+    path.write_bytes(altered)
+    assert_refused(path, "CRC")
+
+
+def test_foreign_files(path):
+    path.write_bytes(pickle.dumps(M))
+    assert_refused(path, "not an .npz file")
+    np.savez(path, X=M)
+    assert_refused(path, "no manifest")
+    np.savez(path, manifest=M)
+    assert_refused(path, "not JSON")
+    np.savez(path, manifest='{"version": 1}')
+    assert_refused(path, "not one that jorim.save writes")
+    np.savez(path, manifest=np.array({"format": "jorim"}))
+    assert_refused(path, "pickled objects")
+    np.savez_compressed(path, manifest=np.zeros(2**24, np.uint8))
+    assert_refused(path, "manifest is longer")
+
+
+def edit(index, **fields):
+    return lambda manifest, _: manifest["operators"][index].update(fields)
+
+
+def replace(**changes):
+    return lambda _, arrays: arrays.update(changes)
+
+
+@pytest.mark.parametrize(
+    ("kind", "change", "cause"),
+    [
+        ("dense", lambda manifest, _: manifest.update(version=2), "version 2.*upgrade"),
+        ("dense", lambda manifest, _: manifest.update(operators=[]), "no operators"),
+        ("dense", lambda manifest, _: manifest.update(operators=[3]), "no field 'kind'"),
+        ("dense", lambda _, arrays: arrays.clear(), "no array 'matrix'"),
+        ("dense", edit(0, kind="Function"), "no kind 'Function'"),
+        ("dense", replace(matrix=M.T), "shapes are"),
+        ("dense", replace(matrix=M * np.nan), "matrix must be finite"),
+        ("dense", replace(matrix=M.astype(str)), "array of numbers"),
+        ("sum", edit(2, left=2), "no unused earlier part 2"),
+        ("sum", edit(2, left=1), "no unused earlier part 1"),
+        ("sum", lambda manifest, _: manifest["operators"].pop(), "part 0 belongs to no other"),
+        ("sparse", replace(rows=np.full(14, 4)), "exceeds matrix dimension"),
+        ("sparse", replace(rows=np.full(14, 0.5)), "must be integers"),
+        ("sparse", edit(0, in_shape=[10**12]), "max_bytes"),
+        ("mask", replace(keep=np.ones((2, 3))), "keep must be boolean"),
+        ("filter", edit(0, transform="fourier"), "do not fit the transform"),
+        ("filter", replace(gains=np.ones((2, 3), int)), "gains must be floating"),
+        ("convolution", edit(0, boundary="mirror"), "boundary must be one of"),
+        ("inverse", edit(-1, max_iterations=-1), "max_iterations must be"),
+        ("scaled", edit(1, dtype="int8"), "dtype must name"),
+    ],
+)
+def test_edited_files(kind, change, cause, path):
+    save(path, KINDS[kind](float)[0])
+    rewrite(path, change)
+    assert_refused(path, cause)
+
+
+def test_a_file_repacked_by_numpy_loads(path):
+    save(path, M)
+    rewrite(path, replace(matrix=np.asfortranarray(2 * M).astype(">f8")))
+    assert_close(load(path).matrix, 2 * M)
+
+
+def test_the_size_limit_counts_what_a_file_expands_to(path):
+    save(path, np.zeros((1000, 1000)))
+    rewrite(path, replace())
+    assert path.stat().st_size < 10**5
+    assert load(path, max_bytes=9e6).shape == (1000, 1000)
+    assert_refused(path, "8,000,128 bytes.*raise max_bytes", max_bytes=1e6)
+
+
+def test_a_header_that_claims_too_much_allocates_nothing(path):
+    save(path, M)
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (10**9, 10**9)}
+    )
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("X.npy", header.getvalue())
+    assert_refused(path, "X.npy is damaged")
