@@ -58,9 +58,10 @@ def reconstructions(
 ) -> np.ndarray:
     """Labelled `images` side by side on one colour scale, after the `truth` if there is one.
 
-    With a truth, the titles give ‖image − truth‖ / ‖truth‖, and unless `errors` is false a second
-    row shows |image − truth|, darker where larger. An image is a signal, a 2-D array, or one value
-    for each node or cell of `mesh=(nodes, triangles)`. Complex images show their modulus.
+    A truth sets that scale, and the titles give ‖image − truth‖ / ‖truth‖. Unless `errors` is
+    false, a second row shows |image − truth|, darker where larger. An image is a signal, a 2-D
+    array, or one value for each node or cell of `mesh=(nodes, triangles)`. Complex images show
+    their modulus.
 
     `axes`, like the result, has one or two rows and a column for each image and for the truth.
     """

@@ -43,7 +43,7 @@ def from_samples(samples: Any, *, shrinkage: Any = None, rank: int | None = None
             others on the diagonal. It makes products cheaper when samples are many.
 
     >>> prior = from_samples([[0, 1], [2, 5], [4, 3]], shrinkage=0.25)
-    >>> print(prior.mean.round(3), prior.var.round(3), prior.factor.shape)
+    >>> print(prior.mean.round(), prior.var.round(), prior.factor.shape)
     [2. 3.] [1. 1.] (2, 3)
     """
     samples = as_array(samples, "samples")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import textwrap
 from collections.abc import Iterator
 from functools import reduce
 from operator import add
@@ -179,7 +178,9 @@ class Operator(Pytree):
 
     def __repr__(self) -> str:
         source, target = ("×".join(map(str, shape)) for shape in (self.in_shape, self.out_shape))
-        description = textwrap.shorten(self._describe(), 100, placeholder=" …")
+        description = self._describe()
+        if len(description) > 100:
+            description = f"{description[:50]} … {description[-50:]}"
         return f"<{description}: {source} → {target}, {self.dtype}>"
 
 

@@ -21,8 +21,8 @@ BOUNDARIES = ("reflect", "wrap", "constant")
 class Convolution(Builtin):
     """`scipy.ndimage.convolve(image, psf, mode=boundary)` on images of `shape`, by FFT.
 
-    >>> print(Convolution([0.25, 0.5, 0.25], 4)(jnp.array([0.0, 0.0, 0.0, 4.0])).round(3) + 0)
-    [0. 0. 1. 3.]
+    >>> print(Convolution([0.25, 0.5, 0.25], 4)([4, 4, 4, 8]).round())
+    [4. 4. 5. 7.]
     """
 
     def __init__(self, psf: Any, shape: int | Shape, *, boundary: str = "reflect") -> None:

@@ -121,7 +121,13 @@ def from_function(
         raise TypeError("fn must be linear, but it returns real values for complex input")
     if function.result.dtype != argument.dtype:
         argument = jax.ShapeDtypeStruct(in_shape, float_dtype(function.result.dtype))
-        function = _trace(fn, argument, "fn")
+        try:
+            function = _trace(fn, argument, "fn")
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"fn returns {argument.dtype}, so it must take {argument.dtype} too. To keep the "
+                "images real, stack the real and imaginary parts of a complex result."
+            ) from error
     if adjoint is None:
         return Function(function, None, in_shape)
     result = jax.ShapeDtypeStruct(function.result.shape, argument.dtype)

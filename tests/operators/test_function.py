@@ -102,6 +102,7 @@ def test_values_are_those_at_the_time_of_construction():
     [
         (W, {}, TypeError, "fn must be a function"),
         (np.fft.fft, {}, TypeError, "fn must be.*JAX can trace.*LinearOperator"),
+        (jnp.fft.rfft, {}, TypeError, "must take complex128 too.*stack the real and imaginary"),
         (jnp.real, {"dtype": complex}, TypeError, "real values for complex input"),
         (jnp.diff, {"adjoint": jnp.diff}, ValueError, r"adjoint must return shape \(6,\), got"),
     ],

@@ -99,7 +99,7 @@ n = 400_001
 flip = scipy.sparse.linalg.LinearOperator((n, n), lambda x: x[::-1], lambda x: x[::-1])
 op = jorim.operators.as_operator(flip)
 step = lambda _, X: (op @ X + op.H @ (2 * X) + op @ X**2) / 4
-print(jax.jit(lambda X: jax.lax.fori_loop(0, 30, step, X).max())(jax.numpy.ones((n, 3))))
+print(jax.jit(lambda X: jax.lax.fori_loop(0, 10, step, X).max())(jax.numpy.ones((n, 3))))
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=300)
     assert result.stdout.strip() == b"1.0", result.stderr

@@ -29,8 +29,9 @@ def test_duplicates_add_up(value, total):
         assert matrix.nnz == 3  # the caller's matrix is left as it was
 
 
-@pytest.mark.parametrize("empty", [scipy.sparse.csr_array((5, 7)), BCOO.fromdense(0 * M)])
-def test_no_entries(empty):
+@pytest.mark.parametrize("convert", [lambda S: S, BCOO.from_scipy_sparse], ids=["scipy", "jax"])
+def test_no_entries(convert):
+    empty = convert(scipy.sparse.csr_array((5, 7)))
     assert_acts_as(Sparse(empty), 0 * M)
 
 
@@ -51,7 +52,7 @@ def test_nan_reaches_only_the_rows_that_read_it():
 
 @pytest.mark.parametrize("layout", [BCOO, BCSR])
 def test_jax_formats_with_padding_concrete_and_traced(layout):
-    matrix = layout.fromdense(M, nse=len(ROWS) + 3)
+    matrix = jax.jit(lambda M: layout.fromdense(M, nse=len(ROWS) + 3))(M)
     assert_acts_as(as_operator(matrix), M)
     assert_acts_as(jax.jit(as_operator)(matrix), M)
 
