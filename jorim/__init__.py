@@ -14,6 +14,7 @@ from jorim._solvers.inner import CG, LBFGS, LSQR, Cholesky
 from jorim._solvers.rank_update import alternating_step, rank_update
 from jorim._solvers.solve import solve
 from jorim._solvers.symmetric import symmetric
+from jorim._storage import load, save
 from jorim.operators import as_operator
 
 __all__ = [
@@ -33,12 +34,14 @@ __all__ = [
     "error_variance",
     "estimate_objective",
     "inverse",
+    "load",
     "objective",
     "operators",
     "parameters",
     "plot",
     "priors",
     "rank_update",
+    "save",
     "solve",
     "sweep",
     "symmetric",

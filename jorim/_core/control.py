@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jorim._core.arrays import is_traced
@@ -23,9 +24,35 @@ def compiled(*static: str) -> Callable[[Function], Function]:
             with jax.default_matmul_precision("highest"):
                 return function(*args, **kwargs)
 
-        return cast(Function, jax.jit(precise, static_argnames=static))
+        nested = jax.jit(precise, static_argnames=static)
+
+        @functools.cache
+        def outermost() -> Any:
+            return jax.jit(precise, static_argnames=static, compiler_options=_quick_compilation())
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            # Only the outermost jit may have options. Within another, even a constant is traced.
+            within = is_traced((args, kwargs)) or is_traced(jax.device_put(_NOTHING))
+            return (nested if within else outermost())(*args, **kwargs)
+
+        return cast(Function, call)
 
     return decorate
+
+
+_NOTHING = np.zeros(0, np.float32)
+
+
+@functools.cache
+def _quick_compilation() -> dict[str, Any]:
+    """XLA's older CPU code generator compiles a solver a third faster, into code as fast."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # this version of XLA has no such choice
+        return {}
+    return options
 
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:

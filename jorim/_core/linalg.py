@@ -57,7 +57,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 def whiten(gram: Array, floor: Any) -> tuple[Array, Array]:
-    """C with Cᴴ·gram·C = I but for zero columns at eigenvalues up to `floor`; and the eigenvalues."""
+    """C with Cᴴ·gram·C = I, its columns zero at eigenvalues up to `floor`; the eigenvalues."""
     values, vectors = eigh(gram)
     return vectors * divide(1, root(jnp.where(values <= floor, 0, values)))[None], values
 

@@ -37,7 +37,7 @@ def prepare(model: Model, seed: probes.Seed) -> Preconditioner:
         weights = 1 / model.noise_level
         half, base = Diagonal(weights), Diagonal(weights**2)
         chunk = min(_CHUNK, model.m)
-        width = min(_WIDEST, model.m, _SKETCH_ENTRIES // model.m)
+        width = min(_WIDEST, model.m, max(128, model.m // 8), _SKETCH_ENTRIES // model.m)
         bounded, floor = jnp.all(model.eta > 0), model.noisy.astype(model.real)
     else:
         half, base = _filters(model, blur)

@@ -12,8 +12,8 @@ from jorim._model.products import Model
 class Subspace(NamedTuple):
     """An S-orthonormal basis with its products. Columns that are not in use are zero.
 
-    The first half holds the Ritz vectors, best first. The second holds the directions in which
-    they last moved, which do for the block what conjugate directions do for one vector.
+    The Ritz vectors come first, in order. Then come the directions in which the slowest of them
+    last moved, which do for the block what conjugate directions do for one vector.
     """
 
     B: Array
@@ -22,7 +22,8 @@ class Subspace(NamedTuple):
 
     @classmethod
     def empty(cls, model: Model, block: int) -> "Subspace":
-        return cls(*(jnp.zeros((k, 2 * block), model.dtype) for k in (model.m, model.m, model.n)))
+        width = block + min(block, max(16, block // 4))
+        return cls(*(jnp.zeros((k, width), model.dtype) for k in (model.m, model.m, model.n)))
 
     def leading(self, count: int) -> "Subspace":
         return Subspace(*(part[:, :count] for part in self))
@@ -31,6 +32,7 @@ class Subspace(NamedTuple):
 def expand(model: Model, space: Subspace, W: Array) -> Subspace:
     """The best space of the same width within the span of `space` and W."""
     block = W.shape[1]
+    slowest = slice(2 * block - space.B.shape[1], block)
     for _ in range(2):
         W = W - space.B @ inner(space.SB, W)
     # S and F come after the projection. Carrying SW through it would lose cond(S) digits.
@@ -38,14 +40,14 @@ def expand(model: Model, space: Subspace, W: Array) -> Subspace:
     B, SB, FB = (jnp.concatenate(parts, axis=1) for parts in zip(space, new, strict=True))
 
     C, live = _orthonormal_coordinates(hermitian(inner(B, SB)), block)
-    energy = adjoint(C) @ inner(FB, FB) @ C
+    energy = inner(C, inner(FB, FB) @ C)
     apart = jnp.max(jnp.abs(energy))  # sends the unused coordinates to the end
     ritz = eigh(energy - jnp.diag(jnp.where(live, 0, apart)))[1]
     ritz = jnp.where(live[:, None] & (jnp.arange(len(live)) < jnp.sum(live))[None], ritz, 0)
 
     best, rest = ritz[:, :block], ritz[:, block:]
-    moved = adjoint(rest[:block])  # the previous Ritz vectors, less their part in the new ones
-    kept = C @ jnp.concatenate([best, rest @ moved @ orthonormalizer(inner(moved, moved))], axis=1)
+    moved = adjoint(rest[slowest])  # the previous Ritz vectors, less their part in the new ones
+    kept = C @ jnp.concatenate([best, rest @ (moved @ orthonormalizer(inner(moved, moved)))], axis=1)
     return Subspace(B @ kept, SB @ kept, FB @ kept)
 
 
@@ -54,9 +56,9 @@ def _orthonormal_coordinates(gram: Array, new: int) -> tuple[Array, Array]:
     old = len(gram) - new
     # One Newton–Schulz step removes what rounding has done to the old columns since the last.
     polish = (3 * jnp.eye(old, dtype=gram.dtype) - gram[:old, :old]) / 2
-    overlap = adjoint(polish) @ gram[:old, old:]
+    overlap = polish @ gram[:old, old:]
     sizes = jnp.real(jnp.diag(gram))
-    fresh = orthonormalizer(gram[old:, old:] - adjoint(overlap) @ overlap, sizes[old:])
+    fresh = orthonormalizer(gram[old:, old:] - inner(overlap, overlap), sizes[old:])
     C = jnp.block([[polish, -polish @ overlap @ fresh], [jnp.zeros((new, old), gram.dtype), fresh]])
     live = jnp.concatenate([sizes[:old] > 0.5, jnp.any(fresh != 0, axis=0)])
     return jnp.where(live[None], C, 0), live
