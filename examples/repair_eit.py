@@ -1,0 +1,130 @@
+"""Repair the stored inverse of an impedance tomograph after two of its electrodes fail.
+
+The stored matrix, fed zeros for the lost measurements, gives a wrong picture. A low-rank update
+brings it close to a full refit. The data are simulated with pyEIT, or measured in a water tank.
+"""
+
+from typing import NamedTuple
+
+import _common
+import numpy as np
+from matplotlib import pyplot
+
+import jorim
+
+
+class Tomograph(NamedTuple):
+    problem: jorim.Problem
+    frames: np.ndarray  # targets × measurements
+    uses_electrode: np.ndarray  # electrodes × measurements
+    mesh: tuple
+    truth: np.ndarray  # targets × triangles: −1 where resistive, 1 where conductive
+
+
+def simulated(electrodes=32, spacing=0.07):
+    """A disc with two inclusions. The data come from the nonlinear model, plus noise."""
+    from pyeit import mesh as meshing
+    from pyeit.eit import fem, protocol
+
+    mesh = meshing.create(electrodes, h0=spacing)
+    pattern = protocol.create(electrodes)
+    model = fem.EITForward(mesh, pattern)
+    jacobian, empty = model.compute_jac()
+    centres = mesh.elem_centers[:, :2]
+
+    def disc(x, y):
+        return 1.0 * (np.hypot(centres[:, 0] - x, centres[:, 1] - y) < 0.22)
+
+    truth = np.array([disc(0.45, 0.3) - disc(-0.3, -0.4), disc(0.1, -0.5) - disc(-0.45, 0.35)])
+    clean = np.array([model.solve_eit(1 + 0.3 * target) - empty for target in truth])
+    eta = 0.02 * clean.std()
+    frames = clean + eta * np.random.default_rng(0).standard_normal(clean.shape)
+
+    drives = np.repeat(pattern.ex_mat, pattern.n_meas, axis=0)
+    involved = np.hstack([drives, pattern.meas_mat.reshape(-1, 2)])
+    uses_electrode = np.array([(involved == e).any(axis=1) for e in range(electrodes)])
+    prior = jorim.priors.squared_exponential(centres, 0.2, variance=0.1**2)
+    problem = jorim.Problem(-jacobian, eta, prior=prior)  # pyEIT leaves out the sign
+    return Tomograph(problem, frames, uses_electrode, (mesh.node[:, :2], mesh.element), truth)
+
+
+def measured(path):
+    tank, problem = _common.load_tank(path)
+    nodes, triangles, labels = tank["nodes"], tank["triangles"], tank["truth"]
+    # The segmentation is a square image of the tank: 0 water, 1 resistive, 2 conductive.
+    x, y = nodes[triangles].mean(axis=1).T / np.abs(nodes).max()
+    rows, columns = (((1 + u) / 2 * labels.shape[-1]).astype(int) for u in (-y, x))
+    truth = np.array([0.0, -1.0, 1.0])[labels[:, rows, columns].astype(int)]
+    return Tomograph(problem, tank["data"], tank["uses_electrode"], (nodes, triangles), truth)
+
+
+def repair(problem, frames, alive, rank):
+    """Images from the stale inverse, the repaired one and a full refit; and the solution."""
+    stored = jorim.baselines.bayes(problem)
+    frames = np.where(alive[None], frames, 0)
+
+    broken = problem.replace(P=stored, observed=alive)
+    solution = jorim.solve(broken, rank)
+    images = {
+        "stale": stored(frames),
+        f"repaired, rank {rank}": jorim.inverse(broken, solution)(frames),
+        "full refit": jorim.baselines.bayes(broken)(frames),
+    }
+    return images, solution
+
+
+def draw(tomograph, images):
+    """A row for each target. The truth is only a sign, and is drawn at the refit's peak."""
+    refit, rows = images["full refit"], len(tomograph.truth)
+    _, axes = pyplot.subplots(
+        rows, 4, figsize=(9.5, 2.5 * rows), layout="constrained", squeeze=False
+    )
+    for target, row in enumerate(axes):
+        panels = {}
+        for label, stack in images.items():
+            if stack is not refit:
+                label += f"\n{_common.error(stack[target], refit[target]):.0%} off the refit"
+            panels[label] = stack[target]
+        truth = np.abs(refit[target]).max() * tomograph.truth[target]
+        jorim.plot.reconstructions({"truth": truth, **panels}, mesh=tomograph.mesh, axes=row)
+    return axes
+
+
+def main(argv=None):
+    parser = _common.command_line(__doc__)
+    parser.add_argument("tank", nargs="?", help="eit_tank.npz (default: simulate with pyEIT)")
+    parser.add_argument("--rank", type=int, default=30, help="of the update (default: 30)")
+    parser.add_argument(
+        "--failed", type=int, nargs="+", default=[0, 1], help="electrodes (default: 0 1)"
+    )
+    args = parser.parse_args(argv)
+    _common.use_double_precision()
+    try:
+        if args.tank:
+            tomograph = measured(args.tank)
+        else:
+            tomograph = simulated(16, 0.15) if args.small else simulated()
+    except (OSError, EOFError, ValueError) as cause:
+        parser.error(str(cause))
+    electrodes, most = len(tomograph.uses_electrode), min(tomograph.problem.shape)
+    if not all(0 <= electrode < electrodes for electrode in args.failed):
+        parser.error(f"--failed takes electrodes from 0 to {electrodes - 1}, got {args.failed}")
+    if not 0 <= args.rank <= most:
+        parser.error(f"--rank must be from 0 to {most}, got {args.rank}")
+
+    alive = ~tomograph.uses_electrode[args.failed].any(axis=0)
+    print(f"Electrodes {args.failed} fail: {np.sum(~alive)} of {alive.size} measurements are lost")
+    images, solution = repair(tomograph.problem, tomograph.frames, alive, args.rank)
+    print(f"Expected squared error: {solution.history[0]:.4g} stale, ", end="")
+    print(f"{solution.f:.3g} ± {solution.f_error:.1g} repaired")
+    print("Error against the full refit, for each target:")
+    *labels, refit = images
+    errors = {label: _common.error(images[label], images[refit], axis=1) for label in labels}
+    for label, values in errors.items():
+        print(f"  {label:<18}", *(f"{value:.3f}" for value in values))
+    _common.save(draw(tomograph, images), args.output, "repair_eit")
+    return errors
+
+
+if __name__ == "__main__":
+    main()
