@@ -10,13 +10,17 @@ import numpy as np
 from jax import Array, lax
 
 from jorim._core.arrays import is_traced
+from jorim._core.threads import serial_lapack
 
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def compiled(*static: str) -> Callable[[Function], Function]:
-    """`jax.jit` with full-precision matrix products, which are not the default on accelerators."""
+def compiled(*static: str, iterative: bool = False) -> Callable[[Function], Function]:
+    """`jax.jit` with full-precision matrix products, which are not the default on accelerators.
+
+    An `iterative` function mixes products with small factorisations: see `threads`.
+    """
 
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
@@ -33,8 +37,12 @@ def compiled(*static: str) -> Callable[[Function], Function]:
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             # Only the outermost jit may have options. Within another, even a constant is traced.
-            within = is_traced((args, kwargs)) or is_traced(jax.device_put(_NOTHING))
-            return (nested if within else outermost())(*args, **kwargs)
+            if is_traced((args, kwargs)) or is_traced(jax.device_put(_NOTHING)):
+                return nested(*args, **kwargs)
+            if not iterative:
+                return outermost()(*args, **kwargs)
+            with serial_lapack():
+                return jax.block_until_ready(outermost()(*args, **kwargs))
 
         return cast(Function, call)
 

@@ -66,7 +66,7 @@ def sweep(
     return solutions
 
 
-@compiled("count", "rank", "solver", "batch_size", "mesh", "progress")
+@compiled("count", "rank", "solver", "batch_size", "mesh", "progress", iterative=True)
 def _sweep(
     family: Closure,
     params: Any,

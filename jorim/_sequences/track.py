@@ -81,7 +81,7 @@ def track(
     return result
 
 
-@compiled("steps", "rank", "solver", "max_rank", "progress")
+@compiled("steps", "rank", "solver", "max_rank", "progress", iterative=True)
 def _track(
     family: Closure,
     params: Any,

@@ -33,7 +33,7 @@ class Search(NamedTuple):
 
 def block_size(problem: Problem, rank: int) -> int:
     """A few columns more than the rank: they speed up the last ones, and show the gap below."""
-    size = rank + max(2, rank // 8)
+    size = rank + max(2, rank // 16)
     # A dense product takes as long as one with the next multiple of 16 columns.
     multiple = 16 if isinstance(problem.A, Dense) else 4
     return min(-(-size // multiple) * multiple, problem.shape[0])

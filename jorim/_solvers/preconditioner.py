@@ -97,7 +97,9 @@ def _filters(model: Model, blur: Convolution) -> tuple[Operator, Operator]:
         Z = probes.signs(0, (model.n, 4), model.dtype)
         return jnp.abs(jnp.mean(dots(Z, covariance @ Z))) / model.n
 
-    signal = power(prior.cov) + (0.0 if prior.var is None else jnp.mean(prior.var))
+    signal = power(prior.cov)
+    if prior.var is not None:  # the gains are where the variance is, so that is what counts
+        signal += jnp.sum(prior.var * divide(prior.var, jnp.sum(prior.var)))
     if prior.factor is not None and prior.factor.shape[1] > _low_rank_terms(model):
         signal += power(prior.factor @ prior.factor.H)
     if prior.var is None and prior.cov is None and prior.factor is None:

@@ -25,6 +25,7 @@ from jorim._solvers.factorization import basis_width, bytes_needed
 from jorim._solvers.preconditioner import calibrate, prepare
 from jorim._solvers.stopping import Target, as_target
 from jorim.operators import Dense, Operator, as_operator
+from jorim.operators._convolution import fastest_form
 
 _CLOSED_FORM_UP_TO = 256
 _DENSE_FALLBACK_UP_TO = 4096
@@ -95,6 +96,7 @@ def solve(
         fallback &= patience < max_iterations
         audit = not (fallback and dense and width <= _DENSE_FALLBACK_UP_TO) or init is not None
         limited = target._replace(max_iterations=patience) if fallback else target
+        fixed = fixed._replace(A=fastest_form(fixed.A))
         solution, sensitivity = _block_solution(
             fixed, rank, limited, start, preconditioner, seed, count, audit, progress
         )
@@ -111,7 +113,7 @@ def _as_preconditioner(value: Any, problem: Problem) -> Operator:
     return T
 
 
-@compiled("rank", "probes", "audit", "progress")
+@compiled("rank", "probes", "audit", "progress", iterative=True)
 def _block_solution(
     problem: Problem,
     rank: int,

@@ -12,7 +12,7 @@ from jorim._solvers.assemble import within_tol
 TRUSTED_SLACK = 1e3
 """Up to this slack a preconditioner gives every direction a fair share of a random start."""
 
-_MEMORY = 256
+_MEMORY = 512
 _SAFETY = 2
 
 
@@ -77,10 +77,17 @@ class Record(NamedTuple):
         )
 
     def settled(self, k: Array, allowed: Any) -> Array:
-        """Whether the last quarter of the iterations gained no more than `allowed`."""
-        lag = jnp.clip(k // 4, 1, _MEMORY - 1)
-        now, before = self.gains[k % _MEMORY], self.gains[(k - lag) % _MEMORY]
-        return now - before <= allowed + 8 * epsilon(now.dtype) * now
+        """Whether the gain has at most `allowed` to come, judging by how it has grown.
+
+        The last quarter of the iterations is compared with the quarter before. If the error falls
+        as a power of k, their ratio sums what is left exactly; if faster, it overestimates.
+        """
+        lag = jnp.clip(k // 4, 1, _MEMORY // 2 - 1)
+        earlier = jnp.clip((k - lag) // 4, 1, lag)
+        first, middle, now = self.gains[jnp.stack([k - lag - earlier, k - lag, k]) % _MEMORY]
+        recent = now - middle - 8 * epsilon(now.dtype) * now
+        ratio = jnp.minimum(jnp.abs(divide(recent, middle - first)), 0.9)
+        return recent * jnp.maximum(1, 1.5 * ratio / (1 - ratio)) <= allowed
 
     def stalled(self, k: Array) -> Array:
         """Whether rounding has stopped both the gain and the residuals."""

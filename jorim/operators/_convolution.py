@@ -134,3 +134,29 @@ def as_filter(gains: Array, transform: str) -> Filter:
     if transform == "real_fourier":
         return Filter(jnp.stack([gains.real, gains.imag], axis=-1), transform)
     return Filter(gains + 0j if transform == "fourier" else gains, transform)
+
+
+class _Mirrored(Convolution):
+    """A convolution that multiplies through its cosine filter."""
+
+    def __init__(self, op: Convolution) -> None:
+        super().__init__(op.psf, op.in_shape)
+        self.filter = as_filter(spectrum(op, "cosine"), "cosine")
+
+    def forward(self, X: Array) -> Array:
+        return self.filter.forward(X)
+
+    def adjoint(self, Y: Array) -> Array:
+        return self.filter.adjoint(Y)
+
+
+def fastest_form(op: Operator) -> Operator:
+    """The same matrix, for work that is not differentiated.
+
+    With a symmetric PSF, reflecting edges need no padding, which halves the cost of a product.
+    `Convolution` cannot assume that itself: a derivative or a later update may break the symmetry.
+    """
+    blur = as_convolution(op)
+    if blur is not None and blur.boundary == "reflect" and is_diagonalised(blur):
+        return _Mirrored(blur)
+    return op

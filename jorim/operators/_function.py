@@ -1,86 +1,20 @@
 """Operators given as JAX functions."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from jorim._core.arrays import Shape, as_shape, float_dtype, is_complex
-from jorim._core.pytree import Pytree
+from jorim._core.closure import Closure
 from jorim.operators._base import Operator
 from jorim.operators._filter import to_block, to_images
 
 
-def _fingerprint(value: Any) -> Any:
-    """A value that is equal for two jaxprs only if they compute the same thing."""
-    if isinstance(value, ClosedJaxpr):
-        return _fingerprint(value.jaxpr), tuple(map(id, value.consts))
-    if isinstance(value, tuple | list):
-        return tuple(map(_fingerprint, value))
-    if not isinstance(value, Jaxpr):
-        return value if isinstance(value, Hashable) else id(value)
-    numbers: dict[Any, int] = {}
-
-    def names(atoms: Any) -> Any:
-        return tuple(
-            (atom.aval, np.asarray(atom.val).tobytes())
-            if isinstance(atom, Literal)
-            else (atom.aval, numbers.setdefault(atom, len(numbers)))
-            for atom in atoms
-        )
-
-    inputs = names(value.constvars), names(value.invars)
-    steps = tuple(
-        (
-            step.primitive,
-            names(step.invars),
-            names(step.outvars),
-            _fingerprint([*step.params.items()]),
-        )
-        for step in value.eqns
-    )
-    return inputs, steps, names(value.outvars)
-
-
-class _Program:
-    """A jaxpr that compares by content, so that a new closure of old code is not compiled anew."""
-
-    def __init__(self, jaxpr: Jaxpr) -> None:
-        self.jaxpr, self.fingerprint = jaxpr, _fingerprint(jaxpr)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.fingerprint == other.fingerprint
-
-    def __hash__(self) -> int:
-        return hash(self.fingerprint)
-
-
-class _Closure(Pytree):
-    """A function of one image, with the arrays that it closed over as leaves."""
-
-    def __init__(self, function: Callable[[Array], Array], argument: jax.ShapeDtypeStruct) -> None:
-        # The lambda is new each time, so JAX cannot return a trace with outdated values in it.
-        traced = jax.make_jaxpr(lambda x: jnp.asarray(function(x)))(argument)
-        self.program = _Program(traced.jaxpr)
-        self.values = [jnp.asarray(value) for value in traced.consts]
-
-    @property
-    def result(self) -> Any:
-        return self.program.jaxpr.outvars[0].aval
-
-    def __call__(self, x: Array) -> Array:
-        jaxpr: Any = self.program.jaxpr
-        pairs = zip(self.values, jaxpr.constvars, strict=True)
-        values = [v if v.dtype == var.aval.dtype else v.astype(var.aval.dtype) for v, var in pairs]
-        return jaxpr_as_fun(ClosedJaxpr(jaxpr, values))(x.astype(jaxpr.invars[0].aval.dtype))[0]
-
-
 class Function(Operator):
-    def __init__(self, function: _Closure, transpose: _Closure | None, in_shape: Shape) -> None:
+    def __init__(self, function: Closure, transpose: Closure | None, in_shape: Shape) -> None:
         super().__init__(in_shape, function.result.shape or 1, function.result.dtype)
         self._function, self._transpose = function, transpose
 
@@ -137,11 +71,12 @@ def from_function(
     return Function(function, transpose, in_shape)
 
 
-def _trace(function: Any, argument: jax.ShapeDtypeStruct, name: str) -> _Closure:
+def _trace(function: Any, argument: jax.ShapeDtypeStruct, name: str) -> Closure:
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {type(function).__name__}")
     try:
-        return _Closure(function, argument)
+        # The lambda is new each time, so JAX cannot return a trace with outdated values in it.
+        return Closure(lambda x: jnp.asarray(function(x)), argument)
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             f"{name} must be a linear function that JAX can trace. Wrap NumPy code in a "

@@ -31,6 +31,7 @@ class Strips(NamedTuple):
             * X.at[self.columns[:, j]].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for j in range(self.values.shape[1])
         )
+        sums = jax.lax.optimization_barrier(sums)  # fused with the scatter, it would use one core
         return jax.ops.segment_sum(sums, self.rows, height, indices_are_sorted=True)
 
 
@@ -40,7 +41,7 @@ def _strips(values: Array, rows: Any, columns: Any, shape: tuple[int, int]) -> S
         return Strips(values[order, None], columns[order, None], rows[order])
     order = np.argsort(rows, kind="stable")
     lengths = np.bincount(rows, minlength=shape[0])
-    width = next(w for w in (16, 8, 4, 2, 1) if (-lengths % w).sum() <= len(rows) / 2)
+    width = next(w for w in (32, 16, 8, 4, 2, 1) if (-lengths % w).sum() <= len(rows) / 4)
     counts = -(-lengths // width)
     padding = counts * width - lengths
     slots = np.arange(len(rows)) + np.repeat(np.cumsum(padding) - padding, lengths)
@@ -107,6 +108,7 @@ class Sparse(Builtin):
     def _diagonal(self) -> Array:
         values, columns, rows = self._by_row
         sums = jnp.sum(jnp.where(columns == rows[:, None], values, 0), axis=1)
+        sums = jax.lax.optimization_barrier(sums)  # fused with the scatter, it would use one core
         return jax.ops.segment_sum(sums, rows, self.shape[0], indices_are_sorted=True)
 
     def _to_scipy(self) -> Any:

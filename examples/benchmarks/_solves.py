@@ -1,0 +1,180 @@
+"""One solve against SciPy's best."""
+
+import functools
+
+import _rivals as rivals
+import numpy as np
+import scipy.fft
+import scipy.io
+import scipy.spatial
+from _timing import once, product_floor, race, report
+
+import jorim
+from jorim.operators import Dense
+
+
+def _ours(make, operators, rank, accuracy):
+    """Time the first call, and return the solution with the contenders for a race."""
+    problem = make(**operators)
+    first, solution = once(lambda: jorim.solve(problem, rank, accuracy=accuracy))
+    count, columns, redo = product_floor(
+        lambda **counted: jorim.solve(make(**counted), rank, accuracy=accuracy), **operators
+    )
+    print(f"  {solution}\n  first call {first:.2f} s; {count} products of {columns} columns in all")
+    return solution, {
+        "jorim": lambda: jorim.solve(problem, rank, accuracy=accuracy),
+        "its products alone": redo,
+    }
+
+
+def _dense(A, eta, G, P, rank, observed=None):
+    def make(A, P, cov=None):
+        return jorim.Problem(A, eta, prior=jorim.Prior(cov=cov), P=P, observed=observed)
+
+    operators = {"A": Dense(A), "P": Dense(P)} | ({} if G is None else {"cov": Dense(G)})
+    solution, contenders = _ours(make, operators, rank, 1e-4)
+
+    keep = slice(None) if observed is None else observed
+    A, P, noise = A[keep], P[:, keep], np.broadcast_to(eta, len(A))[keep] ** 2
+
+    def gain(X, Y):
+        GAtY = A.T @ Y if G is None else G @ (A.T @ Y)
+        SY = A @ GAtY + noise[:, None] * Y
+        return 2 * np.sum(X * (GAtY - P @ SY)) - np.sum((X.T @ X) * (Y.T @ SY))
+
+    best = gain(*rivals.closed_form(A, noise, G, P, rank))
+
+    def shortfall(X, Y):
+        return (best - gain(X, Y)) / min(best, float(solution.f))
+
+    tolerances = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)
+    tol = next(t for t in tolerances if shortfall(*rivals.lanczos(A, noise, G, P, rank, t)) < 1e-4)
+    print(
+        f"  short of the optimum by {shortfall(np.array(solution.X), np.array(solution.Y)[keep]):.0e}"
+    )
+    theirs = {
+        "refit": lambda: rivals.refit(A, noise, G),
+        "closed form": lambda: rivals.closed_form(A, noise, G, P, rank),
+        "eigsh": lambda: rivals.lanczos(A, noise, G, P, rank, tol),
+    }
+    report(race(contenders | theirs), fair=theirs)
+
+
+def tank_arrays(data):
+    tank = np.load(data / "eit_tank.npz")
+    squares = scipy.spatial.distance.cdist(tank["nodes"], tank["nodes"], "sqeuclidean")
+    G = 0.0025 * np.exp(-squares / (2 * 0.0379**2)) + 1e-9 * np.eye(len(squares))
+    alive = ~tank["uses_electrode"][:2].any(axis=0)
+    return tank["jacobian"].astype(float), tank["noise_std"], G, alive
+
+
+def eit(data):
+    """Measured EIT repair, rank 30."""
+    A, eta, G, alive = tank_arrays(data)
+    _dense(A, eta, G, rivals.refit(A, eta**2, G), 30, alive)
+
+
+def heat_matrix(n, kappa):
+    return np.array(jorim.testproblems.heat(n, kappa)[0].matrix)
+
+
+def heat(small):
+    """Heat, n = 4000, dense, κ from 1 to 1.01, rank 8."""
+    n = 300 if small else 4000
+    _dense(heat_matrix(n, 1.01), 0.02, None, rivals.refit(heat_matrix(n, 1.0), 0.02**2, None), 8)
+
+
+def _experiment1(n):
+    rng = np.random.default_rng(0)
+    M = rng.standard_normal((n, n + 1))
+    return heat_matrix(n, 1.0), M @ M.T, rng.standard_normal((n, n))
+
+
+def experiment1(small):
+    """Experiment 1, n = 1000, rank 50."""
+    A, G, P = _experiment1(300 if small else 1000)
+    _dense(A, 0.02, G, P, 5 if small else 50)
+
+
+def rank_update(small):
+    """Experiment 1 by the paper's algorithm."""
+    (A, G, P), rank = _experiment1(300 if small else 1000), 5 if small else 50
+    problem = jorim.Problem(A, 0.02, prior=jorim.Prior(cov=G), P=P)
+    first, solution = once(lambda: jorim.rank_update(problem, rank))
+    best = jorim.objective(problem, *rivals.closed_form(A, 0.02**2, G, P, rank))
+    print(
+        f"  {solution}\n  first call {first:.2f} s; f above the optimum by {solution.f / best - 1:.0e}"
+    )
+    contenders = {
+        "jorim": lambda: jorim.rank_update(problem, rank),
+        "closed form": lambda: rivals.closed_form(A, 0.02**2, G, P, rank),
+    }
+    report(race(contenders))
+
+
+def _matrix_free(make, operators, rank, functions, most):
+    solution, contenders = _ours(make, operators, rank, 1e-3)
+    problem = make(**operators)
+    best = float(jorim.solve(problem, rank, accuracy=3e-5, max_iterations=5000).gains.sum())
+    scale = min(best, float(solution.f))
+    reached = max((best - float(solution.gains.sum())) / scale, 3e-5)
+    print(f"  short of the optimum by {reached:.0e}")
+    # lobpcg has no test for an accuracy in f, so it is told the first turn that gets there.
+    histories = {
+        width: rivals.block_iteration(*functions, problem.shape, width, most)[1][:, :rank]
+        for width in (rank, rank + 3)
+    }
+    for accuracy in (reached, 1e-3):
+        theirs = {}
+        for width, history in histories.items():
+            there = np.flatnonzero(best - history.sum(axis=1) <= accuracy * scale)
+            turns = there[0] if len(there) else most
+            label = f"lobpcg, {width} wide, {turns}{'' if len(there) else '+'} turns"
+            theirs[label] = functools.partial(
+                rivals.block_iteration, *functions, problem.shape, width, turns
+            )
+        print(f" with lobpcg stopped at {accuracy:.0e}:")
+        report(race(contenders | theirs), fair=theirs)
+
+
+def mri(data):
+    """MRI, Prior(var=μ), rank 5, accuracy 10⁻³."""
+    stack = scipy.io.loadmat(data / "mri.mat")["D"][:, :, 0].astype(float)
+    mean, eta = np.delete(stack[..., 7:22], 7, axis=2).mean(axis=2), 0.02831
+    A, _ = jorim.testproblems.blur(mean, 11)
+    box = np.cos(np.pi * np.outer(np.arange(128), np.arange(-5, 6)) / 128).mean(axis=1)
+    response = np.outer(box, box)
+
+    def filtering(gains):
+        def apply(V):
+            spectra = scipy.fft.dctn(V.T.reshape(-1, 128, 128), axes=(1, 2), workers=-1)
+            return scipy.fft.idctn(spectra * gains, axes=(1, 2), workers=-1).reshape(-1, 128**2).T
+
+        return apply
+
+    blur, P = filtering(response), filtering(response / (response**2 + eta**2))
+    T = filtering(1 / (mean.mean() * response**2 + eta**2))
+    _matrix_free(
+        lambda A, P: jorim.Problem(A, eta, prior=jorim.Prior(var=mean), P=P),
+        {"A": A, "P": jorim.baselines.tikhonov(A, eta)},
+        5,
+        (blur, blur, lambda V: mean.reshape(-1, 1) * V, eta**2, P, P, T),
+        most=60,
+    )
+
+
+def tomography(small):
+    """Experiment 3, rank 4, accuracy 10⁻³."""
+    size, angles, steps = (
+        (24, np.arange(0, 180, 12), 10) if small else (128, np.arange(0, 180, 3), 46)
+    )
+    before, x = jorim.testproblems.tomography(size, angles)
+    A, _ = jorim.testproblems.tomography(size, angles + 1)
+    b = jorim.testproblems.add_noise(before(x), 0.005)
+    P = jorim.baselines.golub_kahan(before, b, steps, reorthogonalize=False)
+    U, V = np.array(P.operator.X), np.array(P.operator.Y)
+    matrix = A.operator._to_scipy().tocsr()
+    transpose = matrix.T.tocsr()
+    functions = (matrix.dot, transpose.dot, lambda Z: Z, 0.08**2)
+    functions += (lambda Z: U @ (V.T @ Z), lambda Z: V @ (U.T @ Z), None)
+    _matrix_free(lambda A, P: jorim.Problem(A, 0.08, P=P), {"A": A, "P": P}, 4, functions, most=250)

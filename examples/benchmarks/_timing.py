@@ -1,0 +1,79 @@
+"""Timing side by side, and counting a solver's products."""
+
+import collections
+import functools
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def once(function):
+    """The seconds that one call takes, and its result."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - start, result
+
+
+def race(contenders, rounds=7, seconds=20):
+    """Each function's median time. They take turns, so that noise falls on all of them alike."""
+    times, deadline = collections.defaultdict(list), time.perf_counter() + seconds
+    for done in range(rounds):
+        if done >= 3 and time.perf_counter() > deadline:
+            break
+        for name, function in contenders.items():
+            time.sleep(0.15)  # BLAS threads spin for a while after a call, and would slow the next
+            times[name].append(once(function)[0])
+    return {name: np.median(values) for name, values in times.items()}
+
+
+def report(times, ours="jorim", fair=None):
+    """Print the times, and how many times faster `ours` is than the best of the `fair` rivals."""
+    for name, seconds in times.items():
+        print(f"  {name:<28}{1e3 * seconds:10.1f} ms")
+    best = min(fair or times.keys() - {ours}, key=times.get)
+    print(f"  speed-up over {best}: {times[best] / times[ours]:.2f}")
+
+
+@functools.cache
+def _counting(kind):
+    class Counting(kind):
+        def forward(self, X):
+            jax.debug.callback(functools.partial(_note, self.role, False, X.shape[1]))
+            return super().forward(X)
+
+        def adjoint(self, Y):
+            jax.debug.callback(functools.partial(_note, self.role, True, Y.shape[1]))
+            return super().adjoint(Y)
+
+    return Counting
+
+
+_products = collections.Counter()
+
+
+def _note(*product):
+    _products[product] += 1
+
+
+def product_floor(run, **operators):
+    """The products that `run(**operators)` makes: their count, their columns, a way to redo them."""
+    counted = {role: object.__new__(_counting(type(op))) for role, op in operators.items()}
+    for role, op in counted.items():
+        vars(op).update(vars(operators[role]))
+        op.role = role
+    _products.clear()
+    jax.block_until_ready(run(**counted))
+    jax.effects_barrier()
+    work = []
+    for (role, adjoint, columns), count in _products.items():
+        op = operators[role].H if adjoint else operators[role]
+        work += [(op, jnp.ones((op.shape[1], columns)))] * count
+
+    def redo():
+        for op, block in work:
+            (op @ block).block_until_ready()
+
+    redo()
+    return len(work), sum(block.shape[1] for _, block in work), redo

@@ -1,0 +1,157 @@
+"""Sequences, derivatives, and the use of a stored inverse."""
+
+import _rivals as rivals
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+import scipy.signal
+import scipy.sparse.linalg
+from _solves import heat_matrix, tank_arrays
+from _timing import once, race, report
+
+import jorim
+from jorim.testproblems import heat
+
+
+def track(small):
+    """track, 100 values of κ, n = 2000, rank 16."""
+    n, kappas = (300, np.linspace(1, 1.03, 4)) if small else (2000, np.linspace(1, 2, 100))
+    P = jnp.asarray(rivals.refit(heat_matrix(n, 1.0), 0.02**2, None))
+
+    def build(kappa):
+        return jorim.Problem(heat(n, kappa)[0], 0.02)
+
+    first, result = once(lambda: jorim.track(build, kappas, P, 16))
+    A = heat_matrix(n, kappas[-1])
+    best = jorim.objective(jorim.Problem(A, 0.02, P=rivals.refit(A, 0.02**2, None)))
+    ours = jorim.objective(jorim.Problem(A, 0.02, P=result.inverse))
+    print(f"  first call {first:.2f} s; the last f is above a refit's by {ours / best - 1:.0e}")
+    # A factorisation takes the same time for any κ, so one stands for them all.
+    times = race(
+        {
+            "jorim": lambda: jorim.track(build, kappas, P, 16),
+            "refit": lambda: rivals.refit(A, 0.02**2, None),
+            "SVD": lambda: rivals.svd_refit(A, 0.02**2),
+        }
+    )
+    print("  for each step:")
+    report(times | {"jorim": times["jorim"] / len(kappas)})
+
+
+def sweep(small):
+    """sweep, 256 problems, n = 128, rank 8."""
+    kappas = np.linspace(1, 2, 8 if small else 256)
+    P = rivals.refit(heat_matrix(128, 1.0), 0.02**2, None)
+    matrices = [heat_matrix(128, kappa) for kappa in kappas]
+
+    def build(kappa):
+        return jorim.Problem(heat(128, kappa)[0], 0.02, P=P)
+
+    print(f"  first call {once(lambda: jorim.sweep(build, kappas, 8))[0]:.2f} s")
+    contenders = {
+        "jorim": lambda: jorim.sweep(build, kappas, 8),
+        "loop": lambda: [rivals.closed_form(A, 0.02**2, None, P, 8) for A in matrices],
+    }
+    report(race(contenders))
+
+
+def gradients(small):
+    """value_and_grad on the heat problem, n = 2000, rank 8."""
+    n = 300 if small else 2000
+    A, x = heat(n)
+    P, b = jorim.baselines.tikhonov(A, 0.02), A(x)
+
+    def solved(kappa, P):
+        problem = jorim.Problem(heat(n, kappa)[0], 0.02, P=P)
+        return problem, jorim.solve(problem, 8)
+
+    def loss(kappa, P):
+        return jnp.sum((jorim.inverse(*solved(kappa, P))(b) - x) ** 2)
+
+    functions = {
+        "solve": jax.jit(lambda kappa, P: solved(kappa, P)[1]),
+        "f": jax.jit(jax.value_and_grad(lambda kappa, P: solved(kappa, P)[1].f)),
+        "reconstruction loss": jax.jit(jax.value_and_grad(loss)),
+    }
+    contenders = {name: lambda f=f: f(1.01, P) for name, f in functions.items()}
+    first = {name: once(function)[0] for name, function in contenders.items()}
+    times = race(contenders)
+    for name, seconds in times.items():
+        ratio = seconds / times["solve"]
+        print(
+            f"  {name:<20}{1e3 * seconds:8.1f} ms = {ratio:.2f} solves; first call {first[name]:.1f} s"
+        )
+
+
+def apply(data):
+    """The EIT inverse of rank 60 on 1000 frames."""
+    A, eta, G, _ = tank_arrays(data)
+    problem = jorim.Problem(A, eta, prior=jorim.Prior(cov=G))
+    R, full = jorim.inverse(problem, jorim.solve(problem, 60)), rivals.refit(A, eta**2, G)
+    frames = np.random.default_rng(0).standard_normal((1000, len(A)))
+    on_device = jnp.asarray(frames)
+    print(f"  first call {once(lambda: R(on_device))[0]:.2f} s")
+    contenders = {"jorim": lambda: R(on_device), "jorim, NumPy frames": lambda: R(frames)}
+    report(race(contenders | {"full matrix": lambda: frames @ full.T}), fair=["full matrix"])
+
+
+def _ten_times(function, *arguments):
+    return lambda: [jax.block_until_ready(function(*arguments)) for _ in range(10)]
+
+
+def products(small):
+    """Ten sparse or convolution products."""
+    size, rng = 32 if small else 128, np.random.default_rng(0)
+    A, _ = jorim.testproblems.tomography(size)
+    matrix = A.operator._to_scipy().tocsr()
+    cases = {
+        f"sparse {name}, {columns} wide": (op, columns, {"CSR": csr.dot})
+        for columns in (8, 1)
+        for name, op, csr in [("forward", A, matrix), ("adjoint", A.H, matrix.T.tocsr())]
+    }
+    psf = rng.uniform(size=(11, 11))
+    blur, pad = jorim.operators.Convolution(psf, (size, size)), [(0, 0), (5, 5), (5, 5)]
+
+    def convolve(X):
+        images = np.pad(X.T.reshape(-1, size, size), pad, "symmetric")
+        with scipy.fft.set_workers(-1):
+            return scipy.signal.fftconvolve(images, psf[None], "valid", axes=(1, 2))
+
+    def direct(X):
+        return scipy.ndimage.convolve(X.T.reshape(-1, size, size), psf[None])
+
+    # SciPy has no adjoint for reflecting edges. Its forward product, which is less work, stands in.
+    for name, op in [("forward", blur), ("adjoint", blur.H)]:
+        cases[f"convolution {name}, 8 wide"] = op, 8, {"fftconvolve": convolve, "ndimage": direct}
+    for name, (op, columns, theirs) in cases.items():
+        X = rng.standard_normal((op.shape[1], columns))
+        print(f" {name}; first call {once(lambda op=op, X=X: op @ X)[0]:.2f} s")
+        contenders = {label: _ten_times(function, X) for label, function in theirs.items()}
+        report(race({"jorim": _ten_times(op.__matmul__, jnp.asarray(X))} | contenders))
+
+
+def break_even(small):
+    """How many right-hand sides it takes to beat LSQR: heat, n = 4000, κ from 1 to 1.01."""
+    n = 300 if small else 4000
+    A, x = heat_matrix(n, 1.01), np.array(heat(n)[1])
+    problem = jorim.Problem(A, 0.02, P=rivals.refit(heat_matrix(n, 1.0), 0.02**2, None))
+    b = np.array(jorim.testproblems.add_noise(A @ x, 0.01))
+    first, solution = once(lambda: jorim.solve(problem, 8))
+    R, exact = jorim.inverse(problem, solution), rivals.refit(A, 0.02**2, None) @ b
+    error = np.linalg.norm(R(b) - exact)
+
+    def lsqr(steps):
+        return scipy.sparse.linalg.lsqr(A, b, damp=0.02, atol=0, btol=0, iter_lim=steps)[0]
+
+    steps = next(k for k in range(1, n) if np.linalg.norm(lsqr(k) - exact) <= error)
+    times = race(
+        {"solve": lambda: jorim.solve(problem, 8), "R": lambda: R(b), "LSQR": lambda: lsqr(steps)}
+    )
+    saved = times["LSQR"] - times["R"]
+    print("  " + "; ".join(f"{name} {1e3 * seconds:.1f} ms" for name, seconds in times.items()))
+    print(f"  LSQR takes {steps} steps to come as near Tikhonov's answer")
+    print(
+        f"  break-even: {times['solve'] / saved:.1f} right-hand sides, {first / saved:.0f} with compilation"
+    )

@@ -1,0 +1,53 @@
+"""Time jorim against SciPy, side by side in float64. Run nothing else meanwhile.
+
+Each case gets a process of its own, so that first calls and peaks of memory are its own too. The
+cases on measured data need JORIM_DATA to name the folder with eit_tank.npz and mri.mat.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import _scaling
+import _solves
+import _uses
+import jax
+
+MEASURED = (_solves.eit, _solves.mri, _uses.apply)
+SIMULATED = (
+    *(_solves.heat, _solves.experiment1, _solves.rank_update, _solves.tomography),
+    *(_uses.track, _uses.sweep, _uses.gradients, _uses.products, _uses.break_even),
+    *(_scaling.crossover, _scaling.growth, _scaling.large_image, _scaling.volume),
+)
+CASES = {case.__name__: case for case in MEASURED + SIMULATED}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
+    parser.add_argument("--small", action="store_true", help="only check that the cases run")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - CASES.keys():
+        parser.error(f"no such case: {', '.join(unknown)}")
+    if len(arguments.cases) != 1:
+        for name in arguments.cases or CASES:
+            subprocess.run(
+                [sys.executable, __file__, name, *["--small"] * arguments.small], check=True
+            )
+        return
+
+    jax.config.update("jax_enable_x64", True)
+    case = CASES[arguments.cases[0]]
+    print(case.__doc__)
+    if case in SIMULATED:
+        case(arguments.small)
+    elif os.environ.get("JORIM_DATA"):
+        case(Path(os.environ["JORIM_DATA"]))
+    else:
+        print("  skipped: JORIM_DATA is unset")
+
+
+if __name__ == "__main__":
+    main()
