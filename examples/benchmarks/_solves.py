@@ -11,6 +11,7 @@ from _timing import once, product_floor, race, report
 
 import jorim
 from jorim.operators import Dense
+from jorim.operators._convolution import fastest_form
 
 
 def _ours(make, operators, rank, accuracy):
@@ -35,6 +36,7 @@ def _dense(A, eta, G, P, rank, observed=None):
     solution, contenders = _ours(make, operators, rank, 1e-4)
 
     keep = slice(None) if observed is None else observed
+    whole, stored = A, P
     A, P, noise = A[keep], P[:, keep], np.broadcast_to(eta, len(A))[keep] ** 2
 
     def gain(X, Y):
@@ -52,10 +54,10 @@ def _dense(A, eta, G, P, rank, observed=None):
     print(
         f"  short of the optimum by {shortfall(np.array(solution.X), np.array(solution.Y)[keep]):.0e}"
     )
-    theirs = {
-        "refit": lambda: rivals.refit(A, noise, G),
-        "closed form": lambda: rivals.closed_form(A, noise, G, P, rank),
-        "eigsh": lambda: rivals.lanczos(A, noise, G, P, rank, tol),
+    theirs = {  # from the same arrays and mask as ours
+        "refit": lambda: rivals.refit(whole[keep], noise, G),
+        "closed form": lambda: rivals.closed_form(whole[keep], noise, G, stored[:, keep], rank),
+        "eigsh": lambda: rivals.lanczos(whole[keep], noise, G, stored[:, keep], rank, tol),
     }
     report(race(contenders | theirs), fair=theirs)
 
@@ -156,7 +158,7 @@ def mri(data):
     T = filtering(1 / (mean.mean() * response**2 + eta**2))
     _matrix_free(
         lambda A, P: jorim.Problem(A, eta, prior=jorim.Prior(var=mean), P=P),
-        {"A": A, "P": jorim.baselines.tikhonov(A, eta)},
+        {"A": fastest_form(A), "P": jorim.baselines.tikhonov(A, eta)},
         5,
         (blur, blur, lambda V: mean.reshape(-1, 1) * V, eta**2, P, P, T),
         most=60,

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jorim._core.arrays import is_traced
 from jorim._core.threads import serial_lapack
@@ -66,16 +67,27 @@ def _quick_compilation() -> dict[str, Any]:
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition` holds, for work that is costly and seldom needed.
 
-    Outside `jit` the branch is not even compiled. Under `vmap`, `lax.cond` would always run it;
-    a loop of at most one turn runs it only if some member of the batch needs it.
+    Outside `jit` the branch is not even compiled. Under `vmap`, where `lax.cond` would always run
+    it, it runs only if some member of the batch needs it.
     """
     if not is_traced(condition):
         return compute() if condition else otherwise
 
-    def turn(state: tuple[Array, T]) -> tuple[Array, T]:
-        return jnp.zeros_like(state[0]), compute()
+    def select() -> T:
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), compute(), otherwise)
 
-    return lax.while_loop(lambda state: state[0], turn, (condition, otherwise))[1]
+    return lax.cond(_anywhere(condition), select, lambda: jax.tree.map(jnp.asarray, otherwise))
+
+
+@custom_vmap
+def _anywhere(condition: Array) -> Array:
+    """Whether `condition` holds for any member of any enclosing `vmap`."""
+    return condition
+
+
+@_anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return _anywhere(jnp.any(condition)), False
 
 
 def frozen(tree: T) -> T:

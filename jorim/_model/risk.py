@@ -99,15 +99,20 @@ def risk(
     """f and its standard error: from `probes` random vectors, or exact if that is None."""
     model = Model(problem)
     if probes is not None:
-        samples = model.error(risk_probes(model, probes, seed), X, Y).variances
-        f = jnp.mean(samples)
-        spread = jnp.std(samples / jnp.where(f > 0, f, 1), ddof=1)  # squares of f may overflow
-        return f, f * spread / probes**0.5
+        return mean_and_error(model.error(risk_probes(model, probes, seed), X, Y).variances)
     if _prefers_traces(problem):
-        f = _expanded(model, X, Y)
+        # The mean can outweigh f by many digits, so it stays out of the cancellation.
+        centred = problem._replace(prior=problem.prior._replace(mean=None))
+        f = _expanded(Model(centred), X, Y) + _squared_bias(model, X, Y)
     else:
         f = jnp.sum(exact_variances(model, X, Y))
     return f, jnp.zeros_like(f)
+
+
+def mean_and_error(samples: Array) -> tuple[Array, Array]:
+    f = jnp.mean(samples)
+    spread = jnp.std(samples / jnp.where(f > 0, f, 1), ddof=1)  # squares of f may overflow
+    return f, f * spread / len(samples) ** 0.5
 
 
 def risk_probes(model: Model, count: int, seed: random.Seed) -> Array:
@@ -134,6 +139,19 @@ def _expanded(model: Model, X: Array | None, Y: Array | None) -> Array:
         f += risk_change(model, X, Y)
     rounding = (f < 0) & (f > -(epsilon(model.dtype) ** 0.5) * trace)
     return jnp.where(rounding, 0, f)
+
+
+def _squared_bias(model: Model, X: Array | None, Y: Array | None) -> Array | float:
+    """‖μ − (P + XYᴴ)Aμ‖², the part of f that is due to the prior's mean."""
+    if model.problem.prior.mean is None:
+        return 0.0
+    bias = jnp.broadcast_to(model.problem.prior.mean, model.n)[:, None].astype(model.dtype)
+    data = model.A @ bias
+    if model.P is not None:
+        bias -= model.P @ data
+    if X is not None and Y is not None:
+        bias -= X @ inner(model.mask @ Y, data)
+    return dots(bias, bias)[0]
 
 
 def risk_change(model: Model, X: Array, Y: Array) -> Array:

@@ -19,7 +19,9 @@ from jorim._model.status import warn_unless_converged
 from jorim._sequences.family import as_family
 from jorim._solvers.solve import solve
 
-_BATCH_BYTES = 2**26
+_BATCH_BYTES = {"cpu": 2**21, "accelerator": 2**28}
+"""A CPU is fastest on a batch that stays in its cache, an accelerator on one that fills it."""
+
 _WORKING_COLUMNS = 1024
 """A solver holds about this many vectors of the problem's size."""
 
@@ -42,7 +44,7 @@ def sweep(
         rank: the number of columns.
         solver: `solve` or another solver. Give it options with `functools.partial`.
         batch_size: how many problems each device solves at a time. By default, as many as fit
-            in about 64 MiB.
+            in about 2 MiB on a CPU, or 256 MiB elsewhere.
         mesh: devices to spread the problems over.
         progress: show a progress bar.
 
@@ -58,7 +60,8 @@ def sweep(
         columns = min(_WORKING_COLUMNS, 4 * max(problem.shape))
         own = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(problem))
         entries = own + sum(problem.shape) * columns
-        batch_size = max(_BATCH_BYTES // (entries * problem.dtype.itemsize), 1)
+        budget = _BATCH_BYTES["cpu" if jax.default_backend() == "cpu" else "accelerator"]
+        batch_size = max(budget // (entries * problem.dtype.itemsize), 1)
     batch_size = as_count(batch_size, "batch_size", least=1)
     mesh = None if mesh is None else automatic(mesh)
     solutions = _sweep(family, params, count, rank, solver, batch_size, mesh, progress)

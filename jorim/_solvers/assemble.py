@@ -1,11 +1,13 @@
 """From the directions that a solver found to a `Solution`."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jorim._core.arrays import epsilon
+from jorim._core.control import when
 from jorim._core.linalg import adjoint, dots
 from jorim._core.probes import Seed
 from jorim._model.products import Model
@@ -40,12 +42,17 @@ def assemble(
     iterations: Any,
     probes: int | None,
     seed: Seed,
+    estimate: tuple[Array, Array, Array] | None = None,
 ) -> Solution:
-    """The update (FV)Vᴴ for S-orthonormal V, best column first."""
+    """The update (FV)Vᴴ for S-orthonormal V, best column first.
+
+    `estimate` offers an f that came for free: whether it is sound, its value and its error.
+    """
     X, R = jnp.linalg.qr(FV)
     Y = model.mask @ (V @ adjoint(R))
     gains = lax.cummin(dots(R.T, R.T))
-    f, f_error = risk(model.problem, X, Y, probes, seed)
+    evaluate = functools.partial(risk, model.problem, X, Y, probes, seed)
+    f, f_error = evaluate() if estimate is None else when(~estimate[0], evaluate, estimate[1:])
 
     eps, total = epsilon(model.dtype), jnp.sum(gains)
     negligible = eps * jnp.minimum(f, total) + (10 * eps) ** 2 * (f + total)

@@ -1,6 +1,6 @@
 """Block Davidson iteration for FᴴF v = λSv, which needs no linear solve."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,22 +12,26 @@ from jorim._core.krylov import conjugate_gradients
 from jorim._core.linalg import divide, dots, fit_columns, inner, outside, root
 from jorim._model.problem import Problem
 from jorim._model.products import Model
+from jorim._model.risk import mean_and_error
 from jorim._model.status import Status, flag, worst
 from jorim._solvers.assemble import rounding_floor
 from jorim._solvers.preconditioner import Preconditioner
-from jorim._solvers.stopping import TRUSTED_SLACK, Record, Target, excess, wanted_columns
+from jorim._solvers.stopping import TRUSTED_SLACK, Excess, Record, Target, wanted_columns
 from jorim._solvers.subspace import Subspace, expand
-from jorim.operators import Dense
+from jorim.operators import Dense, Operator
 
-_RUNNING = -1
+_SEPARATED = 0.9
 _AUDIT_STEPS = 30
 
 
 class Search(NamedTuple):
     space: Subspace
+    gains: Array
+    samples: Array  # of the risk of P, one from each of the first probes
     record: Record
     next_gain_error: Array
     status: Array
+    running: Array
     iterations: Array
 
 
@@ -61,47 +65,33 @@ def search(
     Without `audit`, only a preconditioner of small slack can show that, and the search gives up
     at once on any other. `label` names a progress bar.
     """
-    block = block_size(model.problem, rank)
-    T, slack = preconditioner.T, preconditioner.slack
-    trusted = slack <= TRUSTED_SLACK
+    block, T = block_size(model.problem, rank), preconditioner.T
+    trusted = preconditioner.slack <= TRUSTED_SLACK
+    slack = jnp.where(trusted, preconditioner.slack, 1)
     eps = epsilon(model.dtype)
 
-    def draw() -> Array:
-        return probes.uniform(probes.split(seed, 2), (model.n, block), model.dtype)
-
     def turn(state: Search) -> Search:
-        k = state.iterations
-        _, SV, FV = state.space.leading(block)
-        gains = dots(FV, FV)
+        k, gains = state.iterations, state.gains
         live = gains > eps**1.5 * gains[0]
-        X = jnp.where(live[None], divide(FV, root(gains)[None]), 0)
+        X, W, energy, variances = _residuals(model, T, state.space, gains, live, seed)
+        samples = jnp.where(k == 0, variances, state.samples)
 
-        # A column that has found nothing tries a random direction: at first, all of them.
-        Z = when(~jnp.all(live), lambda: jnp.where(live[None], X, outside(X, draw())), X)
-        error = model.error(Z)
-        R = model.residual(error) - jnp.where(live, root(gains), 0)[None] * SV
-        W = T @ R
-        energy = jnp.abs(dots(R, W))
-
-        # The first probes also sample f. The gains are fitted to them, so it errs on the low side.
-        f0 = jnp.where(k == 0, jnp.mean(error.variances), state.record.f0)
-        sampled = inner(FV[:, :rank], draw())
-        f = f0 - jnp.mean(dots(sampled, sampled))
+        # The gains are fitted to the probes, so this f errs on the low side, which is the safe one.
+        f0, f = jnp.mean(samples), jnp.mean(samples_after(model, samples, state.space, rank, seed))
         wanted, scale = wanted_columns(gains, rank, f, target)
         gain = jnp.sum(jnp.where(wanted, gains, 0))
         allowed = target.accuracy * scale + rounding_floor(f0)
         allowed = jnp.where((k >= 8) & (gain <= eps * f0), eps * f0, allowed)  # nothing to gain
 
-        estimate, _ = excess(gains, energy, live, wanted)
-        bound, errors = excess(gains, jnp.where(trusted, slack, 1) * energy, live, wanted)
-        record = state.record.add(k, f0, gain, estimate)
+        estimate, bound = Excess.of(gains, energy, live), Excess.of(gains, slack * energy, live)
+        record = state.record.add(k, gain, estimate.total(wanted))
         settled = record.settled(k, allowed)
-        last = jnp.min(jnp.where(wanted, gains, jnp.inf), initial=jnp.max(gains))
-        separated = gains[-1] <= 0.9 * last
-        done = trusted & (bound <= allowed) & (separated | settled) & (k > 0)
+        last = jnp.min(jnp.where(wanted, gains, gains[0]))
+        separated = gains[-1] <= _SEPARATED * last
+        done = trusted & (bound.total(wanted) <= allowed) & (separated | settled) & (k > 0)
         if audit:
-            doubtful = done if start is not None else False
-            doubtful |= ~done & settled & (estimate <= allowed) & (k >= 4)
+            doubtful = ~done & settled & (estimate.total(wanted) <= allowed) & (k >= 4)
+            doubtful |= done & (start is not None)  # a given start may be blind to a direction
             found, direction = when(
                 doubtful,
                 lambda: _better_direction(model, T, X, wanted, last + allowed / max(rank, 1), seed),
@@ -114,39 +104,97 @@ def search(
             flag((k >= target.max_iterations) | ~(trusted | audit), Status.MAX_ITERATIONS),
             flag(record.stalled(k), Status.PRECISION),
         )
-        fault = worst(
+        status = worst(
+            jnp.where(done, 0, failure),
             preconditioner.status,
             flag(f < -0.1 * jnp.abs(f0), Status.INVALID_COVARIANCE),
             flag(~jnp.isfinite(f + jnp.sum(energy)), Status.NOT_FINITE),
         )
-        status = jnp.where(done, Status.CONVERGED.value, jnp.where(failure > 0, failure, _RUNNING))
-        status = jnp.where(fault > 0, fault, status)
+        running = ~done & (status == 0)
 
-        W = divide(W, root(energy)[None])
         if start is not None:
             given = fit_columns(start, block)
             W = jnp.where((k == 0) & jnp.any(given != 0, axis=0)[None], given, W)
-        running = status == _RUNNING
-        space = lax.cond(running, lambda s: expand(model, s, W), lambda s: s, state.space)
+        space, sizes = when(running, lambda: expand(model, state.space, W), (state.space, energy))
+        gains = dots(space.FB[:, :block], space.FB[:, :block])
+        if start is None:
+            ahead = bound.after_step(wanted, 1 - divide(1, slack * sizes), gains[-1])
+            near = bound.total(wanted) <= 0.1 * scale  # so that `allowed` still stands
+            certain = trusted & near & (ahead.rest <= last / 2) & (target.accuracy > 1e3 * eps)
+            running &= ~(certain & (ahead.total(wanted) <= allowed) & (k > 0))
+        iterations = k + (~done & (status == 0))
         if label is not None:
-            progress.advance(label, None, k + running)
-        return Search(space, record, errors[min(rank, block - 1)], status, k + running)
+            progress.advance(label, None, iterations)
+        next_gain_error = bound.errors[min(rank, block - 1)]
+        return Search(space, gains, samples, record, next_gain_error, status, running, iterations)
 
+    nothing = jnp.zeros(block, model.real)
     begin = Search(
-        Subspace.empty(model, block),
-        Record.empty(model.real),
-        jnp.zeros((), model.real),
-        jnp.int32(_RUNNING),
-        jnp.int32(0),
+        space=Subspace.empty(model, block),
+        gains=nothing,
+        samples=nothing,
+        record=Record.empty(model.real),
+        next_gain_error=nothing[0],
+        status=jnp.int32(Status.CONVERGED),
+        running=jnp.array(True),
+        iterations=jnp.int32(0),
     )
-    result = lax.while_loop(lambda state: state.status == _RUNNING, turn, begin)
+    result = lax.while_loop(lambda state: state.running, turn, begin)
     if label is not None:
         progress.close(label, result.iterations)
     return result
 
 
+def _probes(model: Model, count: int, seed: probes.Seed) -> Array:
+    draw = probes.signs if model.n > count + 64 else probes.uniform
+    return draw(probes.split(seed, 2), (model.n, count), model.dtype)
+
+
+def _residuals(
+    model: Model, T: Operator, space: Subspace, gains: Array, live: Array, seed: probes.Seed
+) -> tuple[Array, Array, Array, Array]:
+    """X; the preconditioned residuals, of unit energy; their energies; the error along X.
+
+    A column that is not live tries a random direction instead. At first that is all of them.
+    """
+    _, SV, FV = space.leading(len(gains))
+    lengths = jnp.where(live, root(gains), 0)[None]
+    X = divide(FV, lengths)
+
+    def with_probes() -> Array:
+        return jnp.where(live[None], X, outside(X, _probes(model, len(gains), seed)))
+
+    error = model.error(when(~jnp.all(live), with_probes, X))
+    R = model.residual(error) - lengths * SV
+    W = T @ R
+    energy = jnp.abs(dots(R, W))
+    return X, divide(W, root(energy)[None]), energy, error.variances
+
+
+def samples_after(
+    model: Model, samples: Array, space: Subspace, rank: int, seed: probes.Seed
+) -> Array:
+    """The first probes' samples of f, less what the top `rank` columns take off each."""
+    along = inner(space.FB[:, :rank], _probes(model, len(samples), seed))
+    return samples - dots(along, along)
+
+
+def free_estimate(
+    model: Model, found: Search, rank: int, seed: probes.Seed
+) -> tuple[Array, Array, Array]:
+    """Whether the first probes give a sound estimate of f, that estimate, and its error.
+
+    They do if the result does not depend on them, which takes convergence below a gap, and if the
+    subtraction leaves enough digits.
+    """
+    f, f_error = mean_and_error(samples_after(model, found.samples, found.space, rank, seed))
+    gap = found.gains[-1] <= _SEPARATED * found.gains[max(rank - 1, 0)]
+    digits = f > 100 * epsilon(model.dtype) ** 0.5 * jnp.mean(found.samples)
+    return gap & digits & (found.status == 0) & (len(found.samples) >= 16), f, f_error
+
+
 def _better_direction(
-    model: Model, T: Any, X: Array, wanted: Array, level: Array, seed: probes.Seed
+    model: Model, T: Operator, X: Array, wanted: Array, level: Array, seed: probes.Seed
 ) -> tuple[Array, Array]:
     """Look for a direction outside the wanted columns that would gain more than `level`.
 

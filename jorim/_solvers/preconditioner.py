@@ -48,7 +48,7 @@ def prepare(model: Model, seed: probes.Seed) -> Preconditioner:
     )
     # Woodbury's formula for (level + BBᴴ)⁻¹. Deflating to the level of what the sketch missed,
     # rather than to the noise, keeps the sketched directions in line with the others.
-    level = floor + level + 100 * epsilon(model.dtype) * jnp.max(jnp.abs(gram))
+    level = jnp.maximum(floor, level + 100 * epsilon(model.dtype) * jnp.max(jnp.abs(gram)))
     level = jnp.where(level == 0, 1, level)
     core = inverse_cholesky(gram + level * jnp.eye(len(gram), dtype=model.dtype))
     Z = half @ Dense(B) if blur is None else Dense(half @ B)

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from jorim._core.arrays import MAX_BYTES, is_sharded, is_traced
 from jorim._core.control import compiled, frozen, when
-from jorim._core.linalg import dots, fit_columns
+from jorim._core.linalg import fit_columns
 from jorim._core.probes import Seed, seed_from
 from jorim._model.problem import Problem
 from jorim._model.products import Model
@@ -18,7 +18,7 @@ from jorim._model.risk import probes_for
 from jorim._model.solution import Solution, as_rank, require_solution
 from jorim._model.status import Status, warn_unless_converged
 from jorim._solvers.assemble import assemble
-from jorim._solvers.block import block_size, search, usable_start
+from jorim._solvers.block import block_size, free_estimate, search, usable_start
 from jorim._solvers.closed_form import dense_solution, exact_inverse
 from jorim._solvers.derivative import Sensitivity, differentiable, reuse
 from jorim._solvers.factorization import basis_width, bytes_needed
@@ -96,9 +96,10 @@ def solve(
         fallback &= patience < max_iterations
         audit = not (fallback and dense and width <= _DENSE_FALLBACK_UP_TO) or init is not None
         limited = target._replace(max_iterations=patience) if fallback else target
+        thrifty = probes is None and count is not None
         fixed = fixed._replace(A=fastest_form(fixed.A))
         solution, sensitivity = _block_solution(
-            fixed, rank, limited, start, preconditioner, seed, count, audit, progress
+            fixed, rank, limited, start, preconditioner, seed, count, thrifty, audit, progress
         )
         if fallback:
             solution, sensitivity = _fall_back(fixed, solution, sensitivity, target, count)
@@ -113,7 +114,7 @@ def _as_preconditioner(value: Any, problem: Problem) -> Operator:
     return T
 
 
-@compiled("rank", "probes", "audit", "progress", iterative=True)
+@compiled("rank", "probes", "thrifty", "audit", "progress", iterative=True)
 def _block_solution(
     problem: Problem,
     rank: int,
@@ -122,6 +123,7 @@ def _block_solution(
     T: Operator | None,
     seed: Seed,
     probes: int | None,
+    thrifty: bool,
     audit: bool,
     progress: bool,
 ) -> tuple[Solution, Sensitivity]:
@@ -136,13 +138,14 @@ def _block_solution(
         model,
         V[:, :rank],
         FV[:, :rank],
-        next_gain=fit_columns(dots(FV, FV), rank + 1)[rank],
+        next_gain=fit_columns(found.gains, rank + 1)[rank],
         next_gain_error=found.next_gain_error,
         tol=target.tol,
         status=found.status,
         iterations=found.iterations,
         probes=probes,
         seed=seed,
+        estimate=free_estimate(model, found, rank, seed) if thrifty else None,
     )
     return solution, reuse(preconditioner, target.accuracy, seed)
 

@@ -37,27 +37,49 @@ def wanted_columns(gains: Array, rank: int, f: Array, target: Target) -> tuple[A
     return fit_columns(within_tol(top, f, target.tol / 4), len(gains)), jnp.minimum(f, surely)
 
 
-def excess(gains: Array, energy: Array, live: Array, wanted: Array) -> tuple[Array, Array]:
-    """A bound on the gain that the wanted columns still lack, and one on each column's error.
+class Excess(NamedTuple):
+    """Bounds on how far each Ritz value is below its eigenvalue.
 
     A Ritz value θ with a residual of norm ρ, at a distance δ above the rest of the spectrum, is
-    within (√(δ² + 4ρ²) − δ) / 2 of its eigenvalue: ρ²/δ below a gap, and ρ in a cluster. The
-    last column of the block stands for the rest. `energy` is ρ²/θ; for a column that is not
-    live, it estimates the sum of all the gains outside the block.
+    within (√(δ² + 4ρ²) − δ) / 2 of it: ρ²/δ below a gap, and ρ in a cluster.
     """
-    rho = root(gains) * root(energy)
-    rest = jnp.where(live[-1], gains[-1] + rho[-1], energy[-1])
-    gap = jnp.maximum(gains - rest, 0)
-    errors = jnp.where(live, rho * divide(2 * rho, jnp.hypot(gap, 2 * rho) + gap), energy)
-    cut = jnp.min(jnp.where(wanted, gains, jnp.inf))
-    overtaking = jnp.maximum(gains - cut + errors, 0)
-    return _SAFETY * jnp.sum(jnp.where(wanted, errors, overtaking)), errors
+
+    gains: Array
+    errors: Array
+    rest: Array  # the top of the spectrum outside the block
+
+    @classmethod
+    def of(cls, gains: Array, energy: Array, live: Array) -> "Excess":
+        """`energy` is ρ²/θ. For a column that is not live, it samples the sum of all other gains."""
+        rho = root(gains) * root(energy)
+        rest = jnp.where(live[-1], gains[-1] + rho[-1], energy[-1])
+        gap = jnp.maximum(gains - rest, 0)
+        errors = rho * divide(2 * rho, jnp.hypot(gap, 2 * rho) + gap)
+        return cls(gains, jnp.where(live, errors, energy), rest)
+
+    def total(self, wanted: Array) -> Array:
+        """What the wanted columns may still gain, or others by overtaking them."""
+        cut = jnp.min(jnp.where(wanted, self.gains, jnp.inf))
+        overtaking = jnp.maximum(self.gains - cut + self.errors, 0)
+        return _SAFETY * jnp.sum(jnp.where(wanted, self.errors, overtaking))
+
+    def after_step(self, wanted: Array, missed: Array, last_gain: Array) -> "Excess":
+        """The bounds one iteration later, which spares the products for its residuals.
+
+        The step does at least as well as one of inverse iteration. That shrinks a vector's error
+        by rest/θ, plus the share √`missed` of the residual that the preconditioner did not solve
+        for. The block's new `last_gain` may show that the rest is higher than it seemed.
+        """
+        rest = jnp.maximum(self.rest, 1.25 * last_gain)
+        ratio = divide(rest, self.gains)
+        shrink = (ratio + root(missed)) ** 2 / (1 - ratio) ** 2
+        shrink = jnp.where(wanted & (self.gains > 2 * rest), jnp.minimum(shrink, 1), 1)
+        return Excess(self.gains, shrink * self.errors, rest)
 
 
 class Record(NamedTuple):
     """The progress so far."""
 
-    f0: Array  # a rough value of the risk of P
     gains: Array  # the total gain at recent iterations, in a ring
     least: Array  # the least excess seen
     least_at: Array
@@ -65,12 +87,11 @@ class Record(NamedTuple):
     @classmethod
     def empty(cls, dtype: Any) -> "Record":
         zero = jnp.zeros((), dtype)
-        return cls(zero, jnp.zeros(_MEMORY, dtype), zero + jnp.inf, jnp.int32(0))
+        return cls(jnp.zeros(_MEMORY, dtype), zero + jnp.inf, jnp.int32(0))
 
-    def add(self, k: Array, f0: Array, gain: Array, excess: Array) -> "Record":
+    def add(self, k: Array, gain: Array, excess: Array) -> "Record":
         better = excess < 0.9 * self.least
         return Record(
-            f0,
             self.gains.at[k % _MEMORY].set(gain),
             jnp.where(better, excess, self.least),
             jnp.where(better, k, self.least_at),

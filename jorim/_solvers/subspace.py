@@ -29,8 +29,11 @@ class Subspace(NamedTuple):
         return Subspace(*(part[:, :count] for part in self))
 
 
-def expand(model: Model, space: Subspace, W: Array) -> Subspace:
-    """The best space of the same width within the span of `space` and W."""
+def expand(model: Model, space: Subspace, W: Array) -> tuple[Subspace, Array]:
+    """The best space of the same width within the span of `space` and W.
+
+    Also returns the squared S-norm of what was new in each column of W.
+    """
     block = W.shape[1]
     slowest = slice(2 * block - space.B.shape[1], block)
     for _ in range(2):
@@ -39,7 +42,8 @@ def expand(model: Model, space: Subspace, W: Array) -> Subspace:
     new = Subspace(W, *model.S_and_F(W))
     B, SB, FB = (jnp.concatenate(parts, axis=1) for parts in zip(space, new, strict=True))
 
-    C, live = _orthonormal_coordinates(hermitian(inner(B, SB)), block)
+    gram = hermitian(inner(B, SB))
+    C, live = _orthonormal_coordinates(gram, block)
     energy = inner(C, inner(FB, FB) @ C)
     apart = jnp.max(jnp.abs(energy))  # sends the unused coordinates to the end
     ritz = eigh(energy - jnp.diag(jnp.where(live, 0, apart)))[1]
@@ -47,8 +51,10 @@ def expand(model: Model, space: Subspace, W: Array) -> Subspace:
 
     best, rest = ritz[:, :block], ritz[:, block:]
     moved = adjoint(rest[slowest])  # the previous Ritz vectors, less their part in the new ones
-    kept = C @ jnp.concatenate([best, rest @ (moved @ orthonormalizer(inner(moved, moved)))], axis=1)
-    return Subspace(B @ kept, SB @ kept, FB @ kept)
+    kept = C @ jnp.concatenate(
+        [best, rest @ (moved @ orthonormalizer(inner(moved, moved)))], axis=1
+    )
+    return Subspace(B @ kept, SB @ kept, FB @ kept), jnp.real(jnp.diag(gram))[-block:]
 
 
 def _orthonormal_coordinates(gram: Array, new: int) -> tuple[Array, Array]:

@@ -157,6 +157,6 @@ def fastest_form(op: Operator) -> Operator:
     `Convolution` cannot assume that itself: a derivative or a later update may break the symmetry.
     """
     blur = as_convolution(op)
-    if blur is not None and blur.boundary == "reflect" and is_diagonalised(blur):
-        return _Mirrored(blur)
-    return op
+    if blur is None or isinstance(op, _Mirrored) or blur.boundary != "reflect":
+        return op
+    return _Mirrored(blur) if is_diagonalised(blur) else op

@@ -2,9 +2,8 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jorim._core.arrays import as_count, as_scalar
 from jorim._core.control import compiled
@@ -41,7 +40,8 @@ def _heat(n: int, kappa: Array) -> tuple[Array, Array]:
 
 
 def _lower_toeplitz(column: Array) -> Array:
-    # Rows as windows on one vector: unlike indexing by entry, this is cheap in reverse mode too.
+    # Copies of one strip, read with a row length that is one short. XLA would fuse the kernel's
+    # formula into a gather, and evaluate it anew for every entry.
     n = len(column)
-    strip = jnp.pad(column[::-1], (0, n))
-    return jax.vmap(lambda start: lax.dynamic_slice(strip, (start,), (n,)))(jnp.arange(n)[::-1])
+    copies = jnp.broadcast_to(jnp.pad(column[::-1], (0, n + 1))[None], (n, 2 * n + 1))
+    return copies.ravel()[: 2 * n * n].reshape(n, 2 * n)[:, n - 1 : 2 * n - 1]
