@@ -50,7 +50,7 @@ class Excess(NamedTuple):
 
     @classmethod
     def of(cls, gains: Array, energy: Array, live: Array) -> "Excess":
-        """`energy` is ρ²/θ. For a column that is not live, it samples the sum of all other gains."""
+        """`energy` is ρ²/θ. For a column that is not live, it samples the sum of other gains."""
         rho = root(gains) * root(energy)
         rest = jnp.where(live[-1], gains[-1] + rho[-1], energy[-1])
         gap = jnp.maximum(gains - rest, 0)
@@ -63,16 +63,17 @@ class Excess(NamedTuple):
         overtaking = jnp.maximum(self.gains - cut + self.errors, 0)
         return _SAFETY * jnp.sum(jnp.where(wanted, self.errors, overtaking))
 
-    def after_step(self, wanted: Array, missed: Array, last_gain: Array) -> "Excess":
+    def after_step(self, wanted: Array, missed: Array, tried: Array, last_gain: Array) -> "Excess":
         """The bounds one iteration later, which spares the products for its residuals.
 
-        The step does at least as well as one of inverse iteration. That shrinks a vector's error
-        by rest/θ, plus the share √`missed` of the residual that the preconditioner did not solve
-        for. The block's new `last_gain` may show that the rest is higher than it seemed.
+        The step does at least as well as one of inverse iteration, which multiplies an error's
+        part along eigenvalue λ by λ/θ. Over a residual, λ has the mean `tried`, so λ² has a mean
+        below `tried` × rest. The share `missed` of it, which the preconditioner did not solve for,
+        may stay. The block's new `last_gain` can show that the rest is higher than it seemed.
         """
-        rest = jnp.maximum(self.rest, 1.25 * last_gain)
-        ratio = divide(rest, self.gains)
-        shrink = (ratio + root(missed)) ** 2 / (1 - ratio) ** 2
+        rest = jnp.maximum(jnp.maximum(self.rest, jnp.max(tried)), 1.5 * last_gain)
+        ratio = root(divide(rest, self.gains) * divide(tried, self.gains))
+        shrink = (ratio + root(missed)) ** 2 / (1 - divide(rest, self.gains)) ** 2
         shrink = jnp.where(wanted & (self.gains > 2 * rest), jnp.minimum(shrink, 1), 1)
         return Excess(self.gains, shrink * self.errors, rest)
 

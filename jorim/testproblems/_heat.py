@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorim._core.arrays import as_count, as_scalar
-from jorim._core.control import compiled
+from jorim._core.control import compiled, with_derivatives_of
 from jorim.operators import Dense
 
 
@@ -40,8 +40,12 @@ def _heat(n: int, kappa: Array) -> tuple[Array, Array]:
 
 
 def _lower_toeplitz(column: Array) -> Array:
-    # Copies of one strip, read with a row length that is one short. XLA would fuse the kernel's
-    # formula into a gather, and evaluate it anew for every entry.
+    # The value is copies of one strip, read with a row length that is one short: XLA would fuse
+    # the kernel's formula into a gather, and evaluate it for every entry. In reverse mode it is
+    # the gather that is quick.
     n = len(column)
     copies = jnp.broadcast_to(jnp.pad(column[::-1], (0, n + 1))[None], (n, 2 * n + 1))
-    return copies.ravel()[: 2 * n * n].reshape(n, 2 * n)[:, n - 1 : 2 * n - 1]
+    matrix = copies.ravel()[: 2 * n * n].reshape(n, 2 * n)[:, n - 1 : 2 * n - 1]
+    lags = jnp.arange(n, 2 * n)[:, None] - jnp.arange(n)[None]
+    entries = jnp.pad(column, (n, 0)).at[lags]
+    return with_derivatives_of(entries.get(mode="promise_in_bounds"), matrix)
