@@ -105,7 +105,7 @@ def _factors_rule(primals: Any, tangents: Any) -> Any:
     problem, solution, sensitivity = primals
     X, Y, gains = factors = _factors(*primals)
     a, b, dgains = _imbalance(problem, _perturbed(tangents[0]), X, Y)
-    dX, dY = _respond(problem, X, Y, gains, a, b, solution.unique, sensitivity)
+    dX, dY = _respond(problem, X, Y, gains, a, b, solution.next_gain, solution.unique, sensitivity)
     return factors, (dX, dY, dgains)
 
 
@@ -134,17 +134,21 @@ def _respond(
     gains: Array,
     a: Array,
     b: Array,
+    next_gain: Array,
     unique: Array,
     sensitivity: Sensitivity,
 ) -> tuple[Array, Array]:
     """The dX and dY that restore the balance: S dY = Fᴴ dX + a and dX Λ = (I − XXᴴ)(F dY + b)."""
     model = Model(problem)
-    fixed, X0, gains0 = frozen((problem, X, gains))
+    # A column that ties across the cut has no derivative. It keeps its x, as if its gain were ∞.
+    tied = ~unique & (gains - next_gain <= epsilon(gains.dtype) ** 0.5 * gains)
+    levels = jnp.where(tied, 0, gains)
+    fixed, X0, levels0 = frozen((problem, X, levels))
 
     def solve(rhs: Array) -> Array:
         model = Model(fixed)
         result = conjugate_gradients(
-            lambda V: model.deflated(V, X0, gains0),
+            lambda V: model.deflated(V, X0, levels0),
             sensitivity.preconditioner(model).__matmul__,
             rhs,
             jnp.maximum(sensitivity.rtol, tightest_rtol(rhs.dtype)),
@@ -154,9 +158,9 @@ def _respond(
         return jnp.where((result.unfinished & unique)[None], jnp.nan, result.solution)
 
     def across(Z: Array) -> Array:
-        return divide(outside(X, Z), gains[None])
+        return divide(outside(X, Z), levels[None])
 
-    dY = implicit_solve(lambda V: model.deflated(V, X, gains), solve, a + model.Fh(across(b)))
+    dY = implicit_solve(lambda V: model.deflated(V, X, levels), solve, a + model.Fh(across(b)))
     dX = across(model.S_and_F(dY)[1] + b)
     turn = rotation(hermitian(inner(Y, a) + inner(X, b)), gains)
     return dX + X @ turn, dY + Y @ turn

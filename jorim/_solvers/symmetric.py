@@ -29,10 +29,11 @@ from jorim._model.solution import Solution, as_rank, blank
 from jorim._model.status import Status, flag, warn_unless_converged, worst
 from jorim._solvers.assemble import checked_status, rounding_floor
 from jorim._solvers.derivative import rotation, stationary_risk
+from jorim._solvers.solve import solve
 from jorim._solvers.stopping import Target, as_target
 
 _WINDOW = 10
-_NEWTON_STEPS = 2000
+_NEWTON_STEPS = 20_000
 
 
 def symmetric(
@@ -49,7 +50,11 @@ def symmetric(
 
     The result has Y = X, with orthogonal columns that are not of unit length. The quartic is not
     convex, so converged means within `accuracy` × min(f, total gain) of a local minimum. `unique`
-    is false, and `next_gain` zero, since neither is known. The other arguments are as for `solve`.
+    is false, and `next_gain` zero, since neither is known.
+
+    The rows of X for measurements that are not observed are zero, so that the update stays
+    symmetric as it is applied. `max_iterations` limits each of three descents, and `key` chooses
+    the start of the last. The other arguments are as for `solve`.
 
     >>> print(symmetric(Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0), 1).gains.round(6))
     [0.9]
@@ -80,7 +85,7 @@ class _Units(NamedTuple):
 
     def unpack(self, z: Array, model: Model) -> Array:
         X = self.X * z.reshape(model.n, -1)
-        return from_parts(X) if is_complex(model.dtype) else X
+        return model.mask @ (from_parts(X) if is_complex(model.dtype) else X)
 
     def quartic(self, model: Model) -> Callable[[Array], Array]:
         def value(z: Array) -> Array:
@@ -92,9 +97,16 @@ class _Units(NamedTuple):
 
 def _gains(model: Model, X: Array) -> Array:
     """What each of the orthogonal columns of X takes off f."""
-    Y = model.mask @ X
-    SY, FY = model.S_and_F(Y)
-    return 2 * dots(X, FY) - dots(X, X) * dots(Y, SY)
+    SX, FX = model.S_and_F(X)
+    return 2 * dots(X, FX) - dots(X, X) * dots(X, SX)
+
+
+def _best_first(model: Model, X: Array) -> tuple[Array, Array]:
+    """The same XXᴴ from orthogonal columns, and their gains."""
+    X = X @ eigh(inner(X, X))[1]
+    gains = _gains(model, X)
+    order = jnp.argsort(-gains)
+    return X[:, order], gains[order]
 
 
 @compiled("rank", "probes", "progress")
@@ -107,24 +119,19 @@ def _minimize(
     progress: bool,
 ) -> Solution:
     model, eps = Model(problem), epsilon(problem.dtype)
-    X, iterations, left = (
-        jnp.zeros((model.n, 0), model.dtype),
-        jnp.int32(0),
-        jnp.zeros((), model.real),
-    )
     if rank:
-        X, iterations, left = _descend(model, rank, target.max_iterations, seed, progress)
-    X = X @ eigh(inner(X, X))[1]
+        X, left, exhausted, iterations = _search(model, rank, target.max_iterations, seed, progress)
+    else:
+        X, left, exhausted, iterations = _Found(jnp.zeros((model.n, 0), model.dtype), 0, False, 0)
     gains = _gains(model, X)
-    order = jnp.argsort(-gains)
-    used = ~(gains[order] <= 100 * eps * jnp.max(gains, initial=0))
-    X, gains = jnp.where(used[None], X[:, order], 0), jnp.where(used, gains[order], 0)
+    used = ~(gains <= 100 * eps * jnp.max(gains, initial=0))
+    X, gains = jnp.where(used[None], X, 0), jnp.where(used, gains, 0)
 
     f, f_error = risk(problem, X, X, probes, seed)
     total = jnp.sum(gains)
     short = ~(left <= target.accuracy * jnp.minimum(f, total) + rounding_floor(f + total))
     short &= ~(left + total <= eps * f)
-    cause = jnp.where(iterations < target.max_iterations, Status.PRECISION, Status.MAX_ITERATIONS)
+    cause = jnp.where(exhausted, Status.MAX_ITERATIONS, Status.PRECISION)
     status = worst(flag(short, cause), checked_status(model, f, total))
     return dataclasses.replace(
         blank(problem, rank, f, f_error),
@@ -138,6 +145,72 @@ def _minimize(
     )
 
 
+class _Found(NamedTuple):
+    X: Array
+    left: Any  # what Newton's method would still gain
+    exhausted: Any
+    iterations: Any
+
+
+def _search(
+    model: Model, rank: int, max_iterations: Array, seed: random.Seed, progress: bool
+) -> _Found:
+    """The better of two local minima, from three descents that share their compiled code.
+
+    With no limit on the rank the problem is convex, so spare columns remove poor minima. The first
+    descent has them. The second goes on from its best columns, and the third starts at random.
+    Columns that start at zero stay there.
+    """
+    informed, blind, units = _starts(model, min(2 * rank + 2, model.n), seed)
+    kept = (jnp.arange(informed.shape[1]) < rank)[None]
+
+    def descent(state: tuple[Array, Array], afresh: Array) -> Any:
+        X, before = state
+        z = units.pack(jnp.where(afresh & kept, blind, jnp.where(afresh, 0, X)))
+        z, after = _descend(units.quartic(model), z, before, before + max_iterations, progress)
+        X, gains = _best_first(model, units.unpack(z, model))
+        result = X[:, :rank], jnp.sum(gains[:rank]), after - before == max_iterations
+        return (jnp.where(kept, X, 0), after), result
+
+    (_, iterations), results = lax.scan(descent, (informed, jnp.int32(0)), jnp.arange(3) == 2)
+    if progress:
+        bar.close("symmetric", iterations)
+    best = 1 + jnp.argmax(results[1][1:])
+    X, _, exhausted = (result[best] for result in results)
+
+    z = units.pack(X)
+    gradient, hessian = jax.linearize(jax.grad(_gauged(model, units, z)), z)
+    newton = _solve(hessian, gradient, 1e-2)
+    left = jnp.abs(dots(gradient, newton.solution)[0]) * units.f
+    return _Found(X, jnp.where(newton.unfinished[0], jnp.inf, left), exhausted, iterations)
+
+
+def _starts(model: Model, width: int, seed: random.Seed) -> tuple[Array, Array, _Units]:
+    """The optimum without symmetry, with each direction at its best length; and a short random X.
+
+    A direction that would need a negative weight gives way to a random one.
+    """
+    free = model.mask @ solve(model.problem, width, accuracy=1e-2, max_iterations=100, probes=2).X
+    noise = model.mask @ random.uniform(random.split(seed, 2), free.shape, model.dtype)
+    noise /= model.n**0.5
+
+    def measure(X: Array) -> tuple[Array, Array]:
+        SX, FX = model.S_and_F(X)
+        return dots(X, SX), FX
+
+    (free_size, F_free), (noise_size, F_noise) = measure(free), measure(noise)
+    # Enough noise to leave a saddle point, but not to drown a direction in which S is small.
+    X = free + 0.1 * root(jnp.minimum(divide(free_size, noise_size), 1))[None] * noise
+    size, FX = measure(X)
+    useful = (dots(free, F_free) > 0) & (dots(X, FX) > 0)
+    noise_pull = 0.01 * jnp.max(jnp.abs(F_noise), axis=0)
+    blind = noise * root(divide(noise_pull, noise_size))[None]
+    pull = jnp.where(useful, dots(X, FX), noise_pull)
+    weights = divide(pull, jnp.where(useful, dots(X, X) * size, noise_size))
+    informed = jnp.where(useful[None], X * root(weights)[None], blind)
+    return informed, blind, _Units(root(jnp.max(weights)), jnp.max(weights * pull))
+
+
 class _Descent(NamedTuple):
     z: Array
     state: Any
@@ -146,16 +219,10 @@ class _Descent(NamedTuple):
 
 
 def _descend(
-    model: Model, rank: int, max_iterations: Array, seed: random.Seed, progress: bool
-) -> tuple[Array, Array, Array]:
-    """X where L-BFGS stops making progress, its iterations, and what Newton's method would gain."""
-    start = random.uniform(random.split(seed, 2), (model.n, rank), model.dtype) / model.n**0.5
-    Y = model.mask @ start
-    SY, FY = model.S_and_F(Y)
-    pull = jnp.max(jnp.abs(FY)) * model.n**0.5
-    length = divide(pull, jnp.max(dots(Y, SY)))  # about the size of the best Z along `start`
-    units = _Units(root(length), length * pull)
-    quartic, optimizer = units.quartic(model), optax.lbfgs()
+    quartic: Callable[[Array], Array], z: Array, done: Array, limit: Array, progress: bool
+) -> tuple[Array, Array]:
+    """Where L-BFGS stops making progress, and `done` plus its iterations."""
+    optimizer, eps = optax.lbfgs(), epsilon(z.dtype)
     value_and_gradient = optax.value_and_grad_from_state(quartic)
 
     def step(last: _Descent) -> _Descent:
@@ -165,25 +232,19 @@ def _descend(
         )
         if progress:
             bar.advance("symmetric", None, last.iterations + 1)
-        values = jnp.append(last.values[1:], value.astype(model.real))
+        values = jnp.append(last.values[1:], value.astype(z.dtype))
         return _Descent(last.z + update, state, values, last.iterations + 1)
 
     def falling(descent: _Descent) -> Array:
         oldest, newest = descent.values[0], descent.values[-1]
-        noise = 10 * epsilon(model.dtype) * jnp.abs(newest) + epsilon(model.dtype) ** 2
-        going = (descent.iterations == 0) | (oldest - newest > noise)
-        return going & (descent.iterations < max_iterations)
+        going = (descent.iterations == done) | (
+            oldest - newest > 10 * eps * jnp.abs(newest) + eps**2
+        )
+        return going & (descent.iterations < limit)
 
-    z = units.pack(0.1 * units.X * start)
-    begin = _Descent(z, optimizer.init(z), jnp.full(_WINDOW, jnp.inf, model.real), jnp.int32(0))
-    z, _, _, iterations = lax.while_loop(falling, step, begin)
-    if progress:
-        bar.close("symmetric", iterations)
-
-    gradient, hessian = jax.linearize(jax.grad(_gauged(model, units, z)), z)
-    newton = _solve(hessian, gradient, 1e-2)
-    left = jnp.abs(dots(gradient, newton.solution)[0]) * units.f
-    return units.unpack(z, model), iterations, jnp.where(newton.unfinished[0], jnp.inf, left)
+    begin = _Descent(z, optimizer.init(z), jnp.full(_WINDOW, jnp.inf, z.dtype), done)
+    end = lax.while_loop(falling, step, begin)
+    return end.z, end.iterations
 
 
 def _gauged(model: Model, units: _Units, z0: Array) -> Callable[[Array], Array]:
@@ -210,12 +271,12 @@ def _implicit(problem: Problem, X: Array, gains: Array) -> tuple[Array, Array]:
     z = units.pack(X)
 
     def tangent_solve(hessian: Callable[[Array], Array], rhs: Array) -> Array:
-        def solve(rhs: Array) -> Array:
+        def iterate(rhs: Array) -> Array:
             fixed = jax.grad(_gauged(Model(frozen(problem)), units, z))
             result = _solve(jax.linearize(fixed, z)[1], rhs, tightest_rtol(rhs.dtype) ** 0.75)
-            return result.solution
+            return jnp.where(result.unfinished[None], jnp.nan, result.solution)
 
-        return implicit_solve(hessian, solve, rhs)
+        return implicit_solve(hessian, iterate, rhs)
 
     moved = lax.custom_root(jax.grad(_gauged(model, units, z)), z, lambda _, z: z, tangent_solve)
     moved = units.unpack(moved, model)
