@@ -115,11 +115,10 @@ def search(
         if start is not None:
             given = fit_columns(start, block)
             W = jnp.where((k == 0) & jnp.any(given != 0, axis=0)[None], given, W)
-        unchanged = (state.space, energy, energy)
-        space, sizes, tried = when(running, lambda: expand(model, state.space, W), unchanged)
+        space, sizes = when(running, lambda: expand(model, state.space, W), (state.space, energy))
         gains = dots(space.FB[:, :block], space.FB[:, :block])
         if start is None:
-            ahead = bound.after_step(wanted, 1 - divide(1, slack * sizes), tried, gains[-1])
+            ahead = bound.after_step(wanted, 1 - divide(1, slack * sizes), gains)
             near = bound.total(wanted) <= 0.1 * scale  # so that `allowed` still stands
             certain = trusted & near & (ahead.rest <= last / 2) & (target.accuracy > 1e3 * eps)
             running &= ~(certain & (ahead.total(wanted) <= allowed) & (k > 0))

@@ -63,19 +63,18 @@ class Excess(NamedTuple):
         overtaking = jnp.maximum(self.gains - cut + self.errors, 0)
         return _SAFETY * jnp.sum(jnp.where(wanted, self.errors, overtaking))
 
-    def after_step(self, wanted: Array, missed: Array, tried: Array, last_gain: Array) -> "Excess":
-        """The bounds one iteration later, which spares the products for its residuals.
+    def after_step(self, wanted: Array, missed: Array, gains: Array) -> "Excess":
+        """The bounds one iteration later, at `gains`. That spares the products for the residuals.
 
-        The step does at least as well as one of inverse iteration, which multiplies an error's
-        part along eigenvalue λ by λ/θ. Over a residual, λ has the mean `tried`, so λ² has a mean
-        below `tried` × rest. The share `missed` of it, which the preconditioner did not solve for,
-        may stay. The block's new `last_gain` can show that the rest is higher than it seemed.
+        The step does at least as well as one of subspace iteration, which shrinks a vector's error
+        by rest/θ. The share `missed` of its residual, which the preconditioner did not solve for,
+        may stay. The step may also show that the errors or the rest were larger than they seemed.
         """
-        rest = jnp.maximum(jnp.maximum(self.rest, jnp.max(tried)), 1.5 * last_gain)
-        ratio = root(divide(rest, self.gains) * divide(tried, self.gains))
-        shrink = (ratio + root(missed)) ** 2 / (1 - divide(rest, self.gains)) ** 2
-        shrink = jnp.where(wanted & (self.gains > 2 * rest), jnp.minimum(shrink, 1), 1)
-        return Excess(self.gains, shrink * self.errors, rest)
+        rest = jnp.maximum(self.rest, 1.5 * gains[-1])
+        ratio = divide(rest, gains)
+        shrink = (ratio + root(missed)) ** 2 / (1 - ratio)
+        shrink = jnp.where(wanted & (gains > 2 * rest), jnp.minimum(shrink, 1), 1)
+        return Excess(self.gains, shrink * jnp.maximum(self.errors, gains - self.gains), rest)
 
 
 class Record(NamedTuple):

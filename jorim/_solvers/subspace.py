@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jorim._core.linalg import adjoint, divide, eigh, hermitian, inner, orthonormalizer
+from jorim._core.linalg import adjoint, eigh, hermitian, inner, orthonormalizer
 from jorim._model.products import Model
 
 
@@ -29,10 +29,10 @@ class Subspace(NamedTuple):
         return Subspace(*(part[:, :count] for part in self))
 
 
-def expand(model: Model, space: Subspace, W: Array) -> tuple[Subspace, Array, Array]:
+def expand(model: Model, space: Subspace, W: Array) -> tuple[Subspace, Array]:
     """The best space of the same width within the span of `space` and W.
 
-    Also returns the squared S-norm and the Rayleigh quotient of what was new in each column of W.
+    Also returns the squared S-norm of what was new in each column of W.
     """
     block = W.shape[1]
     slowest = slice(2 * block - space.B.shape[1], block)
@@ -44,8 +44,7 @@ def expand(model: Model, space: Subspace, W: Array) -> tuple[Subspace, Array, Ar
 
     gram = hermitian(inner(B, SB))
     C, live = _orthonormal_coordinates(gram, block)
-    products = inner(FB, FB)
-    energy = inner(C, products @ C)
+    energy = inner(C, inner(FB, FB) @ C)
     apart = jnp.max(jnp.abs(energy))  # sends the unused coordinates to the end
     ritz = eigh(energy - jnp.diag(jnp.where(live, 0, apart)))[1]
     ritz = jnp.where(live[:, None] & (jnp.arange(len(live)) < jnp.sum(live))[None], ritz, 0)
@@ -55,8 +54,7 @@ def expand(model: Model, space: Subspace, W: Array) -> tuple[Subspace, Array, Ar
     kept = C @ jnp.concatenate(
         [best, rest @ (moved @ orthonormalizer(inner(moved, moved)))], axis=1
     )
-    sizes, tried = (jnp.real(jnp.diag(matrix))[-block:] for matrix in (gram, products))
-    return Subspace(B @ kept, SB @ kept, FB @ kept), sizes, divide(tried, sizes)
+    return Subspace(B @ kept, SB @ kept, FB @ kept), jnp.real(jnp.diag(gram))[-block:]
 
 
 def _orthonormal_coordinates(gram: Array, new: int) -> tuple[Array, Array]:
