@@ -112,7 +112,7 @@ def neighbours(stack, index):
     return others
 
 
-def thumbnails(stack, size=24):
+def thumbnails(stack, size=16):
     """The stack with about `size` pixels along the longer side of a slice."""
     step = -(-max(stack.shape[1:]) // size)
     return stack[:, ::step, ::step]

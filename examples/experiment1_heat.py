@@ -135,7 +135,7 @@ def draw_quartiles(kappas, samples, ylabel):
 def main(argv=None):
     args = _common.command_line(__doc__).parse_args(argv)
     _common.use_double_precision()
-    n, rank, steps = (40, 8, 20) if args.small else (1000, 50, 100)
+    n, rank, steps = (200, 16, 20) if args.small else (1000, 50, 100)
 
     risks = compare_ranks(n, rank)
     ax = jorim.plot.risk(risks)
