@@ -1,0 +1,103 @@
+"""Every example runs at its small size, and saves a picture."""
+
+import importlib
+import re
+from pathlib import Path
+
+import _common
+import deblur_mri
+import matplotlib
+import matplotlib.image
+import nibabel
+import numpy as np
+import pytest
+import repair_eit
+import scipy.io
+
+matplotlib.use("Agg")
+
+EXAMPLES = sorted(path.stem for path in (Path(__file__).parents[1] / "examples").glob("[!_]*.py"))
+
+
+def updates_beat_tikhonov(errors):
+    blurred, tikhonov, mean, learned = errors.values()
+    assert learned < mean < tikhonov < blurred
+
+
+def repair_nears_the_refit(errors):
+    stale, repaired = errors.values()
+    assert stale.min() > 0.5 and repaired.max() < 0.05
+
+
+def optimum_is_lowest_and_followed(results):
+    risks, errors = results
+    assert all(np.all(risks["ORIM"] <= f * (1 + 1e-12)) for f in risks.values())
+    tikhonov, _, tight = (np.median(values) for values in errors.values())
+    assert tight < 1.02 * tikhonov < 1
+
+
+def learned_prior_is_best(errors):
+    assert min(errors, key=errors.get).startswith("learned")
+
+
+def dead_detectors_are_repaired(errors):
+    sound, stale, _, repaired = errors["dead"].values()
+    assert stale > 5 * sound and repaired < 1.5 * sound
+
+
+CLAIMS = {
+    "deblur_mri": updates_beat_tikhonov,
+    "repair_eit": repair_nears_the_refit,
+    "experiment1_heat": optimum_is_lowest_and_followed,
+    "experiment2_mri": learned_prior_is_best,
+    "experiment3_tomography": dead_detectors_are_repaired,
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example(name, tmp_path, capsys):
+    results = importlib.import_module(name).main(["--small", "--output", str(tmp_path / "new")])
+    printed = capsys.readouterr().out
+    assert re.search(r"\d", printed) and not re.search(r"\b(nan|inf)\b", printed)
+    figures = list((tmp_path / "new").glob("*.png"))
+    assert figures or name == "cluster"  # which only prints
+    assert all(matplotlib.image.imread(path).std() > 0 for path in figures)
+    if name in CLAIMS:
+        CLAIMS[name](results)
+
+
+def test_every_format_gives_the_same_stack(tmp_path):
+    stack = np.random.default_rng(0).integers(0, 256, (4, 9, 7), np.uint8)
+    volume = np.moveaxis(stack, 0, -1)
+    np.save(tmp_path / "a.npy", stack)
+    scipy.io.savemat(tmp_path / "a.mat", {"D": volume[:, :, None], "map": np.eye(3)})
+    series = np.stack([volume, 0 * volume], axis=-1)
+    nibabel.save(nibabel.Nifti1Image(series, np.eye(4)), tmp_path / "a.nii.gz")
+    for name in "a.npy", "a.mat", "a.nii.gz":
+        np.testing.assert_array_equal(_common.load_stack(tmp_path / name), stack / 1.0, strict=True)
+    assert _common.load_stack(tmp_path / "a.npy", axis=2).shape == (7, 4, 9)
+
+
+@pytest.mark.parametrize(
+    ("example", "arguments", "message"),
+    [
+        (deblur_mri, ["missing.npy"], "missing.npy"),
+        (deblur_mri, ["scan.png"], "must end in"),
+        (deblur_mri, ["flat.npy"], "three axes"),
+        (deblur_mri, ["text.mat"], "not a MATLAB file"),
+        (deblur_mri, ["text.nii"], "not a NIfTI file"),
+        (deblur_mri, ["blank.npy"], "is blank"),
+        (deblur_mri, ["--slice", "24"], "from 0 to 23"),
+        (repair_eit, ["other.npz"], "lacks the arrays"),
+    ],
+)
+def test_bad_input_gets_a_message(example, arguments, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("flat.npy", np.ones((5, 5)))
+    np.save("blank.npy", np.zeros((3, 5, 5)))
+    np.savez("other.npz", data=np.ones(3))
+    for name in "text.mat", "text.nii":
+        Path(name).write_text("no image here")
+    with pytest.raises(SystemExit):
+        example.main(arguments)
+    assert message in capsys.readouterr().err
