@@ -46,6 +46,7 @@ def block_size(problem: Problem, rank: int) -> int:
 def usable_start(model: Model, Y: Array) -> Array:
     """The Y of an earlier solution, which may be to another problem, or may have failed."""
     Y = jnp.where(jnp.isfinite(Y), Y, 0)
+    Y = divide(Y, jnp.max(jnp.abs(Y * model.noise_level[:, None]), axis=0)[None])  # in any units
     return model.mask @ (Y if is_complex(model.dtype) else Y.real).astype(model.dtype)
 
 
@@ -89,15 +90,17 @@ def search(
         last = jnp.min(jnp.where(wanted, gains, gains[0]))
         separated = gains[-1] <= _SEPARATED * last
         done = trusted & (bound.total(wanted) <= allowed) & (separated | settled) & (k > 0)
+        blind = jnp.array(False)
         if audit:
             doubtful = ~done & settled & (estimate.total(wanted) <= allowed) & (k >= 4)
+            blind = doubtful & (eps * gain > allowed)  # `settled` cannot see below the last digit
             doubtful |= done & (start is not None)  # a given start may be blind to a direction
             found, direction = when(
                 doubtful,
                 lambda: _better_direction(model, T, X, wanted, last + allowed / max(rank, 1), seed),
                 (jnp.array(False), W[:, -1]),
             )
-            done = (done | doubtful) & ~found
+            done, blind = (done | doubtful) & ~found, blind & ~found
             W = W.at[:, -1].set(jnp.where(found, direction, W[:, -1]))
 
         failure = worst(
@@ -106,6 +109,7 @@ def search(
         )
         status = worst(
             jnp.where(done, 0, failure),
+            flag(blind, Status.PRECISION),
             preconditioner.status,
             flag(f < -0.1 * jnp.abs(f0), Status.INVALID_COVARIANCE),
             flag(~jnp.isfinite(f + jnp.sum(energy)), Status.NOT_FINITE),
@@ -118,7 +122,7 @@ def search(
         space, sizes = when(running, lambda: expand(model, state.space, W), (state.space, energy))
         gains = dots(space.FB[:, :block], space.FB[:, :block])
         if start is None:
-            ahead = bound.after_step(wanted, 1 - divide(1, slack * sizes), gains)
+            ahead = bound.after_step(1 - divide(1, slack * sizes), gains)
             near = bound.total(wanted) <= 0.1 * scale  # so that `allowed` still stands
             certain = trusted & near & (ahead.rest <= last / 2) & (target.accuracy > 1e3 * eps)
             running &= ~(certain & (ahead.total(wanted) <= allowed) & (k > 0))

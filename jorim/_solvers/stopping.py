@@ -63,7 +63,7 @@ class Excess(NamedTuple):
         overtaking = jnp.maximum(self.gains - cut + self.errors, 0)
         return _SAFETY * jnp.sum(jnp.where(wanted, self.errors, overtaking))
 
-    def after_step(self, wanted: Array, missed: Array, gains: Array) -> "Excess":
+    def after_step(self, missed: Array, gains: Array) -> "Excess":
         """The bounds one iteration later, at `gains`. That spares the products for the residuals.
 
         The step does at least as well as one of subspace iteration, which shrinks a vector's error
@@ -73,8 +73,8 @@ class Excess(NamedTuple):
         rest = jnp.maximum(self.rest, 1.5 * gains[-1])
         ratio = divide(rest, gains)
         shrink = (ratio + root(missed)) ** 2 / (1 - ratio)
-        shrink = jnp.where(wanted & (gains > 2 * rest), jnp.minimum(shrink, 1), 1)
-        return Excess(self.gains, shrink * jnp.maximum(self.errors, gains - self.gains), rest)
+        shrink = jnp.where(gains > 2 * rest, jnp.minimum(shrink, 1), 1)
+        return Excess(gains, shrink * jnp.maximum(self.errors, gains - self.gains), rest)
 
 
 class Record(NamedTuple):

@@ -1,0 +1,78 @@
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from oracle import Oracle, problem_from, with_spectrum
+
+import jorim
+from jorim.baselines import bayes, tikhonov
+from jorim.operators import Convolution, Dense
+
+RNG = np.random.default_rng(0)
+SYMMETRIC, SKEW = np.outer([1, 2, 1], [1, 4, 1]) / 24, RNG.uniform(size=(2, 3))
+
+
+def normal_equations(A, eta):
+    return np.linalg.solve(A.conj().T @ A + eta**2 * np.eye(A.shape[1]), A.conj().T)
+
+
+@pytest.mark.parametrize("max_bytes", [2**30, 0], ids=["stored", "inner solve"])
+@pytest.mark.parametrize(("m", "n", "complex_"), [(30, 12, False), (12, 30, True)])
+def test_tikhonov_solves_the_normal_equations(m, n, complex_, max_bytes):
+    A = with_spectrum(np.random.default_rng(1), m, n, np.logspace(0, -4, 12), complex_)
+    R = tikhonov(A, 0.01, max_bytes=max_bytes)
+    assert isinstance(R, Dense) == bool(max_bytes)
+    np.testing.assert_allclose(R.to_dense(), normal_equations(A, 0.01), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("psf", "boundary", "is_filter"),
+    [
+        (SYMMETRIC, "reflect", True),
+        (SKEW, "wrap", True),
+        (SKEW * (1 + 2j), "wrap", True),
+        (SKEW, "reflect", False),
+        (SYMMETRIC, "constant", False),
+    ],
+)
+def test_tikhonov_for_a_convolution(psf, boundary, is_filter):
+    A = Convolution(psf, (6, 7), boundary=boundary)
+    R = tikhonov(A, 0.05, max_bytes=0)
+    assert repr(R).startswith("<Filter") == is_filter
+    assert R.in_shape == R.out_shape == (6, 7)
+    np.testing.assert_allclose(R.to_dense(), normal_equations(A.to_dense(), 0.05), atol=1e-8)
+
+
+def test_tikhonov_for_a_large_sparse_matrix_stores_no_inverse():
+    n = 5000
+    A = scipy.sparse.diags_array([0.5, 1, 0.5], offsets=[-1, 0, 1], shape=(n, n)).tocsc()
+    b, R = np.random.default_rng(2).normal(size=n), tikhonov(A, 0.1)
+    expected = scipy.sparse.linalg.spsolve(A.T @ A + 0.01 * scipy.sparse.eye_array(n), A.T @ b)
+    np.testing.assert_allclose(R @ b, expected, atol=1e-8)
+    assert max(leaf.size for leaf in jax.tree.leaves(R)) < 300 * n
+    assert np.isnan(tikhonov(A, 0.1, max_iterations=3) @ b).all()
+
+
+@pytest.mark.parametrize("max_bytes", [2**30, 0], ids=["stored", "inner solve"])
+def test_bayes_is_the_optimum_of_full_rank(max_bytes):
+    rng = np.random.default_rng(3)
+    noise = rng.normal(size=(14, 3))
+    arguments = {
+        "A": rng.normal(size=(14, 10)),
+        "eta": rng.uniform(0.1, 1, 14),
+        "mean": rng.normal(size=10),
+        "factor": rng.normal(size=(10, 6)),
+        "noise_cov": noise @ noise.T,
+        "P": rng.normal(size=(10, 14)),
+        "observed": np.arange(14) != 5,
+    }
+    R, expected = bayes(problem_from(**arguments), max_bytes=max_bytes), Oracle(**arguments)
+    data = rng.normal(size=14)
+    image = R(np.where(arguments["observed"], data, np.nan))
+    np.testing.assert_allclose(image, expected.inverse(10) @ data, atol=1e-9)
+
+
+def test_a_singular_system_gets_a_warning_that_names_eta():
+    with pytest.warns(jorim.ConvergenceWarning, match="eta"):
+        R = tikhonov(np.ones((3, 3)), 0.0)
+    np.testing.assert_allclose(R @ np.full(3, 3.0), np.ones(3), atol=1e-6)

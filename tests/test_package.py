@@ -1,0 +1,43 @@
+"""The rules that hold for the package as a whole."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import jorim
+
+PACKAGE = Path(jorim.__file__).parent
+LAYERS = ["_core", "operators", "_model", "_solvers", "_sequences"]
+
+
+def layer(name):
+    return LAYERS.index(name) if name in LAYERS else len(LAYERS)
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+
+
+def test_each_layer_imports_only_from_those_before_it():
+    for path in PACKAGE.rglob("*.py"):
+        own = layer(path.relative_to(PACKAGE).parts[0])
+        for parts in imports(path):
+            assert parts[:2] != ["jax", "_src"], path
+            assert parts[0] != "jorim" or layer(parts[1]) <= own, (path, parts)
+
+
+def test_importing_changes_no_setting_and_loads_no_optional_package():
+    code = """
+import sys, jax
+before = dict(jax.config.values)
+import jorim
+assert {name: jax.config.values[name] for name in before} == before
+assert not {"matplotlib", "pylops", "lineax", "nibabel", "pandas"} & sys.modules.keys()
+jax.config.update("jax_num_cpu_devices", 2)  # refused once a backend has started
+"""
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
