@@ -51,9 +51,8 @@ def _dense(A, eta, G, P, rank, observed=None):
 
     tolerances = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)
     tol = next(t for t in tolerances if shortfall(*rivals.lanczos(A, noise, G, P, rank, t)) < 1e-4)
-    print(
-        f"  short of the optimum by {shortfall(np.array(solution.X), np.array(solution.Y)[keep]):.0e}"
-    )
+    X, Y = np.array(solution.X), np.array(solution.Y)[keep]
+    print(f"  short of the optimum by {shortfall(X, Y):.0e}")
     theirs = {  # from the same arrays and mask as ours
         "refit": lambda: rivals.refit(whole[keep], noise, G),
         "closed form": lambda: rivals.closed_form(whole[keep], noise, G, stored[:, keep], rank),
@@ -104,9 +103,8 @@ def rank_update(small):
     problem = jorim.Problem(A, 0.02, prior=jorim.Prior(cov=G), P=P)
     first, solution = once(lambda: jorim.rank_update(problem, rank))
     best = jorim.objective(problem, *rivals.closed_form(A, 0.02**2, G, P, rank))
-    print(
-        f"  {solution}\n  first call {first:.2f} s; f above the optimum by {solution.f / best - 1:.0e}"
-    )
+    above = solution.f / best - 1
+    print(f"  {solution}\n  first call {first:.2f} s; f above the optimum by {above:.0e}")
     contenders = {
         "jorim": lambda: jorim.rank_update(problem, rank),
         "closed form": lambda: rivals.closed_form(A, 0.02**2, G, P, rank),

@@ -58,7 +58,7 @@ def _note(*product):
 
 
 def product_floor(run, **operators):
-    """The products that `run(**operators)` makes: their count, their columns, a way to redo them."""
+    """The products that `run(**operators)` makes: how many, their columns, how to redo them."""
     counted = {role: object.__new__(_counting(type(op))) for role, op in operators.items()}
     for role, op in counted.items():
         vars(op).update(vars(operators[role]))

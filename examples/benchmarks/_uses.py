@@ -81,7 +81,7 @@ def gradients(small):
     for name, seconds in times.items():
         ratio = seconds / times["solve"]
         print(
-            f"  {name:<20}{1e3 * seconds:8.1f} ms = {ratio:.2f} solves; first call {first[name]:.1f} s"
+            f"  {name:<20}{1e3 * seconds:6.0f} ms = {ratio:.2f} solves; first {first[name]:.1f} s"
         )
 
 
@@ -153,5 +153,5 @@ def break_even(small):
     print("  " + "; ".join(f"{name} {1e3 * seconds:.1f} ms" for name, seconds in times.items()))
     print(f"  LSQR takes {steps} steps to come as near Tikhonov's answer")
     print(
-        f"  break-even: {times['solve'] / saved:.1f} right-hand sides, {first / saved:.0f} with compilation"
+        f"  break-even: {times['solve'] / saved:.1f} solves, {first / saved:.0f} with compilation"
     )
