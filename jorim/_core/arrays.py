@@ -137,6 +137,8 @@ def as_count(value: Any, name: str, *, least: int = 0) -> int:
             f"{name} must be a Python int, got a traced value. "
             f"Close over it, or mark it static with jax.jit(..., static_argnames={name!r})."
         )
+    if isinstance(value, np.ndarray) and value.shape == (1, 1):
+        value = value.item()  # how scipy.io.loadmat returns a scalar
     if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value):
         raise TypeError(f"{name} must be an int, got {value!r}")
     count = operator.index(value)

@@ -29,8 +29,8 @@ class Status(enum.IntEnum):
     SUBOPTIMAL = 2
     PRECISION = 3
     INVALID_COVARIANCE = 4
-    INVALID_OPERATOR = 5
-    NOT_FINITE = 6
+    NOT_FINITE = 5
+    INVALID_OPERATOR = 6
 
 
 class ConvergenceWarning(RuntimeWarning):

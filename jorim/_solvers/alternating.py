@@ -46,12 +46,12 @@ def start_column(
         basis = (
             jnp.linalg.qr(solution.Y)[0] * (jnp.arange(len(solution.gains)) < solution.rank)[None]
         )
-        y = outside(basis, probes.uniform(seed, y.shape, y.dtype))
+        y = outside(basis, probes.uniform(seed, (model.m, 1), y.dtype))
     known = jnp.array(False) if given is None else jnp.any(given != 0)
     first = jnp.zeros_like(y) if given is None else given
     x = _unit(outside(solution.X, model.S_and_F(jnp.where(known, first, model.mask @ y))[1]))
     # Either start can be orthogonal to the best direction, or nearly so, and stay there.
-    noise = _unit(probes.uniform(probes.split(seed, 0), x.shape, x.dtype))
+    noise = _unit(probes.uniform(probes.split(seed, 0), (model.n, 1), x.dtype))
     return jnp.where(known & jnp.any(x != 0), x, x + 0.5 * noise), first
 
 

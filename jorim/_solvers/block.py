@@ -92,7 +92,9 @@ def search(
         done = trusted & (bound.total(wanted) <= allowed) & (separated | settled) & (k > 0)
         blind = jnp.array(False)
         if audit:
-            doubtful = ~done & settled & (estimate.total(wanted) <= allowed) & (k >= 4)
+            # It takes a longer record to see slow progress through the jitter.
+            enough = k >= jnp.where(record.jitter(k) > allowed, 16, 4)
+            doubtful = ~done & settled & (estimate.total(wanted) <= allowed) & enough
             blind = doubtful & (eps * gain > allowed)  # `settled` cannot see below the last digit
             doubtful |= done & (start is not None)  # a given start may be blind to a direction
             found, direction = when(
@@ -129,7 +131,7 @@ def search(
         iterations = k + (~done & (status == 0))
         if label is not None:
             progress.advance(label, None, iterations)
-        next_gain_error = bound.errors[min(rank, block - 1)]
+        next_gain_error = 4 * bound.errors[min(rank, block - 1)]  # it is the least converged
         return Search(space, gains, samples, record, next_gain_error, status, running, iterations)
 
     nothing = jnp.zeros(block, model.real)

@@ -15,9 +15,13 @@ from jorim._model.products import Model
 from jorim._model.solution import Solution, as_rank
 from jorim._model.status import Status, flag, warn_unless_converged, worst
 from jorim._solvers.assemble import assemble, rounding_floor
+from jorim._solvers.confirm import confirmed
 from jorim._solvers.derivative import Sensitivity, differentiable
 from jorim._solvers.factorization import bytes_needed, factorize
 from jorim.operators import Operator
+
+_ACCURACY = 1e-4
+"""What rounding may cost before the closed form owns up to it: the default of `solve`."""
 
 
 def closed_form(
@@ -52,9 +56,21 @@ def exact_inverse(model: Model) -> Operator:
     return factorize(model).S_inverse
 
 
-@compiled("rank", "probes")
 def dense_solution(
-    problem: Problem, rank: int, tol: Array, probes: int | None, seed: Any, accuracy: Any = 1e-4
+    problem: Problem,
+    rank: int,
+    tol: Array,
+    probes: int | None,
+    seed: Any,
+    accuracy: Any = _ACCURACY,
+) -> Solution:
+    solution = _factorized_solution(problem, rank, tol, probes, seed, accuracy)
+    return confirmed(problem, solution, accuracy, probes, seed)
+
+
+@compiled("rank", "probes")
+def _factorized_solution(
+    problem: Problem, rank: int, tol: Array, probes: int | None, seed: Any, accuracy: Any
 ) -> Solution:
     model = Model(problem)
     B, FB, _, condition, status = factorize(model)

@@ -74,7 +74,18 @@ def calibrate(model: Model, T: Operator, seed: probes.Seed) -> Preconditioner:
     size = jnp.max(jnp.abs(W))
     W = divide(W, size)
     scale = divide(divide(jnp.sum(dots(R, W)), jnp.sum(dots(W, model.S @ W))), size)
-    return Preconditioner(scale * T, jnp.array(jnp.inf, model.real), jnp.int32(Status.CONVERGED))
+    # Where T is blind the iteration would be too. N⁻¹ over the norm of N⁻¹S is below S⁻¹, so
+    # adding it does a good T no harm.
+    weights = Diagonal(1 / model.noise_level**2)
+
+    def power_step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        V = weights @ (model.S @ state[0])
+        norm = jnp.max(jnp.abs(V))
+        return divide(V, norm), norm
+
+    _, norm = lax.fori_loop(0, 4, power_step, (divide(R, jnp.max(jnp.abs(R))), size))
+    T = scale * T + divide(1, norm) * (model.mask @ weights)
+    return Preconditioner(T, jnp.array(jnp.inf, model.real), jnp.int32(Status.CONVERGED))
 
 
 def _low_rank_terms(model: Model) -> int:

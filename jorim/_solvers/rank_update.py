@@ -15,10 +15,11 @@ from jorim._model.problem import Problem
 from jorim._model.products import Model
 from jorim._model.risk import probes_for, risk, risk_probes
 from jorim._model.solution import Solution, as_rank, blank, require_solution
-from jorim._model.status import Status, flag, warn_unless_converged, worst
+from jorim._model.status import Status, flag, input_status, warn_unless_converged, worst
 from jorim._solvers.alternating import Column, alternate, probe_changes, start_column
 from jorim._solvers.assemble import assemble, checked_status, rounding_floor, within_tol
 from jorim._solvers.block import search, usable_start
+from jorim._solvers.confirm import confirmed
 from jorim._solvers.derivative import Sensitivity, differentiable, reuse
 from jorim._solvers.inner import LSQR, InnerSolver
 from jorim._solvers.preconditioner import Preconditioner, prepare
@@ -67,8 +68,10 @@ def rank_update(
     if init is not None:
         require_solution(problem, init, "init", rank)
     plan = _plan(problem, inner, key, probes, progress)
-    arguments = frozen((problem, init and init.Y, as_target(tol, accuracy, max_iterations)))
-    solution, sensitivity = _rank_update(*arguments, seed_from(key), rank, plan)
+    target, seed = frozen(as_target(tol, accuracy, max_iterations)), seed_from(key)
+    fixed, start = frozen((problem, None if init is None else init.Y))
+    solution, sensitivity = _rank_update(fixed, start, target, seed, rank, plan)
+    solution = confirmed(fixed, solution, target.accuracy, plan.probes, seed)
     warn_unless_converged("rank_update", solution.status, problem.dtype)
     return differentiable(problem, solution, sensitivity, plan.probes)
 
@@ -99,8 +102,10 @@ def alternating_step(
             "Start from Solution.empty with a higher rank."
         )
     plan = _plan(problem, inner, key, None, False)
-    arguments = frozen((problem, solution, as_target(1e-6, accuracy, max_iterations)))
-    solution, sensitivity = _alternating_step(*arguments, seed_from(key), plan)
+    target, seed = frozen(as_target(1e-6, accuracy, max_iterations)), seed_from(key)
+    fixed = frozen(problem)
+    solution, sensitivity = _alternating_step(fixed, frozen(solution), target, seed, plan)
+    solution = confirmed(fixed, solution, target.accuracy, plan.probes, seed, refine=False)
     warn_unless_converged("alternating_step", solution.status, problem.dtype)
     return differentiable(problem, solution, sensitivity, plan.probes)
 
@@ -139,7 +144,7 @@ def _with_column(solution: Solution, column: Column) -> Solution:
     )
 
 
-@compiled("rank", "plan")
+@compiled("rank", "plan", iterative=True)
 def _rank_update(
     problem: Problem, start: Array | None, target: Target, seed: Seed, rank: int, plan: _Plan
 ) -> tuple[Solution, Sensitivity]:
@@ -169,11 +174,12 @@ def _rank_update(
         return grown, samples, more & (column.gain >= target.tol / 2 * grown.f)
 
     empty = blank(problem, room, jnp.mean(samples), jnp.zeros((), model.real))
-    built, _, _ = lax.while_loop(lambda s: s[2], add_column, (empty, samples, jnp.array(rank > 0)))
+    begin = (input_status(problem) == Status.CONVERGED.value) & (rank > 0)
+    built, _, _ = lax.while_loop(lambda s: s[2], add_column, (empty, samples, begin))
     if plan.progress:
         bar.close("rank_update", built.rank)
 
-    V, _, FV = expand(model, Subspace.empty(model, room), built.Y).leading(rank)
+    V, _, FV = expand(model, Subspace.empty(model, room), built.Y)[0].leading(rank)
     gains = dots(FV, FV)
     verdict = _verify(model, V, gains, built, preconditioner, target, seed)
     solution = assemble(
@@ -189,7 +195,7 @@ def _rank_update(
     return solution, reuse(preconditioner, jnp.minimum(target.tol, 1e-6), seed)
 
 
-@compiled("plan")
+@compiled("plan", iterative=True)
 def _alternating_step(
     problem: Problem, solution: Solution, target: Target, seed: Seed, plan: _Plan
 ) -> tuple[Solution, Sensitivity]:

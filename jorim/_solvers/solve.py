@@ -20,6 +20,7 @@ from jorim._model.status import Status, warn_unless_converged
 from jorim._solvers.assemble import assemble
 from jorim._solvers.block import block_size, free_estimate, search, usable_start
 from jorim._solvers.closed_form import dense_solution, exact_inverse
+from jorim._solvers.confirm import confirmed
 from jorim._solvers.derivative import Sensitivity, differentiable, reuse
 from jorim._solvers.factorization import basis_width, bytes_needed
 from jorim._solvers.preconditioner import calibrate, prepare
@@ -79,7 +80,9 @@ def solve(
         preconditioner = _as_preconditioner(preconditioner, problem)
     tight = not is_traced(accuracy) and accuracy <= _TIGHT
     count = probes_for(problem, probes, affordable=_EXACT_F_UP_TO * bool(tight))
-    fixed, start, preconditioner = frozen((problem, init and init.Y, preconditioner))
+    fixed, start, preconditioner = frozen(
+        (problem, None if init is None else init.Y, preconditioner)
+    )
     seed = seed_from(key)
 
     width, block = basis_width(problem), block_size(problem, rank)
@@ -103,6 +106,8 @@ def solve(
         )
         if fallback:
             solution, sensitivity = _fall_back(fixed, solution, sensitivity, target, count)
+        else:
+            solution = confirmed(fixed, solution, target.accuracy, count, seed)
     warn_unless_converged("solve", solution.status, problem.dtype)
     return differentiable(problem, solution, sensitivity, count)
 
@@ -158,16 +163,24 @@ def _fall_back(
     probes: int | None,
 ) -> tuple[Solution, Sensitivity]:
     """The closed form, if the iteration gave up on a problem that is sound."""
-    status = solution.status if is_traced(solution) else int(solution.status)
-    gave_up = (status != Status.CONVERGED.value) & (status <= Status.PRECISION.value)
+    rank, seed = solution.X.shape[1], sensitivity.seed
+
+    def status_of(solution: Solution) -> Any:
+        return solution.status if is_traced(solution) else int(solution.status)
+
+    def confirm() -> Solution:
+        return confirmed(problem, solution, target.accuracy, probes, seed)
 
     def redo() -> Solution:
-        rank, seed = solution.X.shape[1], sensitivity.seed
         exact = dense_solution(problem, rank, target.tol, probes, seed, target.accuracy)
         return dataclasses.replace(exact, iterations=solution.iterations)
 
+    checked = when(status_of(solution) == Status.CONVERGED.value, confirm, solution)
+    status = status_of(checked)
+    # The iteration also takes an S that is singular to rounding for an invalid covariance.
+    gave_up = (status != Status.CONVERGED.value) & (status <= Status.INVALID_COVARIANCE.value)
     either = Partial(_either, gave_up, sensitivity.preconditioner)
-    return when(gave_up, redo, solution), sensitivity._replace(preconditioner=either)
+    return when(gave_up, redo, checked), sensitivity._replace(preconditioner=either)
 
 
 def _either(exact: Array, otherwise: Any, model: Model) -> Operator:

@@ -97,6 +97,10 @@ class Record(NamedTuple):
             jnp.where(better, k, self.least_at),
         )
 
+    def jitter(self, k: Array) -> Array:
+        """How much rounding alone can move the gain from one iteration to the next."""
+        return 8 * epsilon(self.gains.dtype) * self.gains[k % _MEMORY]
+
     def settled(self, k: Array, allowed: Any) -> Array:
         """Whether the gain has at most `allowed` to come, judging by how it has grown.
 
@@ -106,10 +110,10 @@ class Record(NamedTuple):
         lag = jnp.clip(k // 4, 1, _MEMORY // 2 - 1)
         earlier = jnp.clip((k - lag) // 4, 1, lag)
         first, middle, now = self.gains[jnp.stack([k - lag - earlier, k - lag, k]) % _MEMORY]
-        recent = now - middle - 8 * epsilon(now.dtype) * now
+        recent = now - middle - jnp.minimum(self.jitter(k), allowed / 2)
         ratio = jnp.minimum(jnp.abs(divide(recent, middle - first)), 0.9)
         return recent * jnp.maximum(1, 1.5 * ratio / (1 - ratio)) <= allowed
 
     def stalled(self, k: Array) -> Array:
         """Whether rounding has stopped both the gain and the residuals."""
-        return (k - self.least_at > jnp.maximum(12, k // 3)) & self.settled(k, 0)
+        return (k - self.least_at > jnp.maximum(16, k // 3)) & self.settled(k, self.jitter(k))
