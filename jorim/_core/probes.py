@@ -35,17 +35,17 @@ def split(seed: Seed, stream: Any) -> Seed:
     return _mix(jnp.uint32(seed) + (jnp.uint32(stream) + 1) * np.uint32(0x9E3779B9))
 
 
-def _words(seed: Seed, shape: tuple[int, int]) -> Array:
+def _words(seed: Seed, shape: tuple[int, ...]) -> Array:
     rows, columns = (lax.broadcasted_iota(np.uint32, shape, axis) for axis in (0, 1))
     return _mix(split(seed, columns) ^ _mix(rows))
 
 
-def signs(seed: Seed, shape: tuple[int, int], dtype: Any) -> Array:
+def signs(seed: Seed, shape: tuple[int, ...], dtype: Any) -> Array:
     """Entries ±1, which give a trace estimate its least variance."""
     return (1 - 2 * (_words(seed, shape) >> 31).astype(real_dtype(dtype))).astype(dtype)
 
 
-def uniform(seed: Seed, shape: tuple[int, int], dtype: Any) -> Array:
+def uniform(seed: Seed, shape: tuple[int, ...], dtype: Any) -> Array:
     """Entries of mean 0 and variance 1. Unlike signs, few short columns are independent too."""
     unit = _words(seed, shape).astype(real_dtype(dtype)) * 2.0**-32
     return ((unit - 0.5) * 12**0.5).astype(dtype)

@@ -11,7 +11,7 @@ Capitals are the paper's symbols, here and in the solvers:
 
 import functools
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -89,7 +89,7 @@ class Model:
         if self.P is None and X is None:
             nothing = jnp.zeros((self.m, Z.shape[1]), Z.dtype)
             return Error(Z, nothing, self.G @ Z, nothing)
-        U = 0 if self.P is None else self.P.H @ Z
+        U: Any = 0 if self.P is None else self.P.H @ Z
         if X is not None and Y is not None:
             U = U + (self.mask @ Y) @ inner(X, Z)
         W = Z - self.A.H @ U

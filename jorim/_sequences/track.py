@@ -95,7 +95,7 @@ def _track(
     progress: bool,
 ) -> Track:
     last = family(jax.tree.map(lambda leaf: leaf[-1], params)).replace(P=P)
-    running = running_inverse(last, steps * rank, max_rank)
+    running: Any = running_inverse(last, steps * rank, max_rank)
 
     def step(state: Any, inputs: Any) -> tuple[Any, tuple[Solution, Array | None]]:
         index, param, measured = inputs

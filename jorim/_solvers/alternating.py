@@ -62,8 +62,12 @@ def alternate(
     inner_solver: InnerSolver,
     preconditioner: Preconditioner,
     target: Target,
+    leeway: Any = 1,
 ) -> Column:
-    """The best x ⟂ X of unit length, and its y. This is the power method on H."""
+    """The best x ⟂ X of unit length, and its y. This is the power method on H.
+
+    `leeway` multiplies the change in the arguments at which it stops.
+    """
     X, eps = solution.X, epsilon(model.dtype)
     rtol = jnp.maximum(0.1 / jnp.sqrt(jnp.minimum(preconditioner.slack, 1e4)), 10 * eps)
     before = jnp.sum(solution.gains)
@@ -86,11 +90,14 @@ def alternate(
         # The paper's rule watches f and the arguments. A slow iteration passes it early, so what
         # is left must be small too: the sum of a geometric series at the present rate.
         scale = jnp.minimum(jnp.maximum(solution.f - gain, 0), before + gain)
-        small = jnp.clip(target.tol, (10 * eps) ** 2, _PAPER_TOL) * scale
+        tol = jnp.clip(target.tol, (10 * eps) ** 2, _PAPER_TOL)
+        small = tol * scale
         budget = target.accuracy * scale / (_MARGIN * len(solution.gains))
         rate = divide(change, last.change)
-        converging = (jnp.abs(gain - last.gain) <= small + 8 * eps * gain) & (change <= small)
-        converging &= change <= budget * (1 - rate)
+        converging = (jnp.abs(gain - last.gain) <= leeway * small + 8 * eps * gain) & (
+            change <= leeway * small
+        )
+        converging &= change <= leeway * budget * (1 - rate)
         rounding = (rate >= 1) & (change <= jnp.maximum(floor, eps * gain))
         finished = (converging | rounding | (change == 0)) & (last.iterations > 0)
         return Column(x, y, Sy, Fy, gain, change, finished, last.iterations + 1)

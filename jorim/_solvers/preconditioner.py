@@ -33,6 +33,8 @@ class Preconditioner(NamedTuple):
 
 def prepare(model: Model, seed: probes.Seed) -> Preconditioner:
     blur = as_convolution(model.problem.A)
+    half: Operator
+    base: Operator
     if blur is None:
         weights = 1 / model.noise_level
         half, base = Diagonal(weights), Diagonal(weights**2)

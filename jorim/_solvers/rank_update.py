@@ -165,7 +165,10 @@ def _rank_update(
         solution, samples, _ = state
         given = None if start is None else lax.dynamic_slice_in_dim(start, solution.rank, 1, 1)
         first = start_column(model, solution, plan.random, seed, given)
-        column = alternate(model, solution, first, plan.inner, preconditioner, target)
+        # What is slow to leave a column is the next few directions. Later columns take those up,
+        # and the final rotation sorts them out, so only the last columns need to be exact.
+        leeway = jnp.clip((room - solution.rank) / 2, 1, 20).astype(model.real) ** 2
+        column = alternate(model, solution, first, plan.inner, preconditioner, target, leeway)
         samples += -column.gain if plan.probes is None else probe_changes(solution, column, Z)
         grown = dataclasses.replace(_with_column(solution, column), f=jnp.mean(samples))
         if plan.progress:

@@ -88,7 +88,7 @@ def solve(
     width, block = basis_width(problem), block_size(problem, rank)
     may_factorize = not (matrix_free or preconditioner is not None or is_sharded(problem))
     may_factorize &= bytes_needed(problem) <= MAX_BYTES
-    if may_factorize and width <= max(_CLOSED_FORM_UP_TO, 6 * block):
+    if may_factorize and width <= max(_CLOSED_FORM_UP_TO, 5 * block):
         count = None if probes is None else count
         solution = dense_solution(fixed, rank, target.tol, count, seed, target.accuracy)
         sensitivity = Sensitivity(Partial(exact_inverse), 0.0, seed)

@@ -112,7 +112,7 @@ class Record(NamedTuple):
         first, middle, now = self.gains[jnp.stack([k - lag - earlier, k - lag, k]) % _MEMORY]
         recent = now - middle - jnp.minimum(self.jitter(k), allowed / 2)
         ratio = jnp.minimum(jnp.abs(divide(recent, middle - first)), 0.9)
-        return recent * jnp.maximum(1, 1.5 * ratio / (1 - ratio)) <= allowed
+        return recent * jnp.maximum(1, 2.5 * ratio / (1 - ratio)) <= allowed
 
     def stalled(self, k: Array) -> Array:
         """Whether rounding has stopped both the gain and the residuals."""
