@@ -61,7 +61,7 @@ def differences(function, arrays, step=1e-5):
 
 
 def jacobians(function, arrays):
-    """Forward and reverse mode, under `jit`. They share one solve, which is most of the compiling."""
+    """Forward and reverse mode, under `jit`. They share one solve, to save compiling."""
 
     @jax.jit
     def both(arrays, directions):
