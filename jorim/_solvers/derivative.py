@@ -72,7 +72,8 @@ def _change(function: Callable[[Problem], Any], problem: Problem, tangents: list
     moving = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
 
     def of_moving(values: dict[int, Array]) -> Any:
-        return function(structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves)))
+        moved = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(jax.tree.unflatten(structure, moved))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 
