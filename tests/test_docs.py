@@ -21,7 +21,7 @@ def snippets(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", filter(snippets, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
 def test_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(snippets(page))
@@ -43,7 +43,7 @@ def has_examples(name):
     return ">>>" in Path(importlib.import_module(name).__file__).read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("name", filter(has_examples, MODULES))
+@pytest.mark.parametrize("name", [name for name in MODULES if has_examples(name)])
 def test_docstrings(name):
     names = {"np": np, "jax": jax, "jnp": jax.numpy, "jorim": jorim, "Problem": jorim.Problem}
     result = doctest.testmod(importlib.import_module(name), extraglobs=names)

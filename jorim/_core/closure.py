@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import Literal
 
 from jorim._core.pytree import Pytree
 
@@ -20,7 +20,9 @@ class Closure(Pytree):
 
     def __init__(self, function: Callable[[Any], Any], argument: Any) -> None:
         traced, result = jax.make_jaxpr(function, return_shape=True)(argument)
-        self.program = _Program(traced.jaxpr, jax.tree.structure(result))
+        jaxpr: Any = getattr(traced, "jaxpr", traced)
+        jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        self.program = _Program(jaxpr, jax.tree.structure(result))
         self.values = [jnp.asarray(value) for value in traced.consts]
 
     @property
@@ -33,15 +35,9 @@ class Closure(Pytree):
 
     def __call__(self, argument: Any) -> Any:
         jaxpr = self.program.jaxpr
-        closed = ClosedJaxpr(jaxpr, _as_traced(self.values, jaxpr.constvars))
-        results = jaxpr_as_fun(closed)(*_as_traced(jax.tree.leaves(argument), jaxpr.invars))
-        return self.program.structure.unflatten(results)
-
-
-def _as_traced(values: list[Any], variables: Any) -> list[Any]:
-    """`values` in the types that they had when the function was traced."""
-    pairs = zip(values, variables, strict=True)
-    return [v if v.dtype == var.aval.dtype else v.astype(var.aval.dtype) for v, var in pairs]
+        pairs = zip([*self.values, *jax.tree.leaves(argument)], jaxpr.invars, strict=True)
+        inputs = [v if v.dtype == var.aval.dtype else v.astype(var.aval.dtype) for v, var in pairs]
+        return self.program.structure.unflatten(jax.core.eval_jaxpr(jaxpr, [], *inputs))
 
 
 class _Program:
@@ -60,12 +56,12 @@ class _Program:
 
 def _fingerprint(value: Any) -> Any:
     """A value that is equal for two jaxprs only if they compute the same thing."""
-    if isinstance(value, ClosedJaxpr):
-        return _fingerprint(value.jaxpr), tuple(map(id, value.consts))
     if isinstance(value, tuple | list):
         return tuple(map(_fingerprint, value))
-    if not isinstance(value, Jaxpr):
+    if not hasattr(value, "eqns"):
         return value if isinstance(value, Hashable) else id(value)
+    # Older versions of JAX wrap a jaxpr that has constants; newer ones attach them to it.
+    constants, value = getattr(value, "consts", ()), getattr(value, "jaxpr", value)
     numbers: dict[Any, int] = {}
 
     def names(atoms: Any) -> Any:
@@ -86,4 +82,4 @@ def _fingerprint(value: Any) -> Any:
         )
         for step in value.eqns
     )
-    return inputs, steps, names(value.outvars)
+    return tuple(map(id, constants)), inputs, steps, names(value.outvars)
