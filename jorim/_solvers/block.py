@@ -29,6 +29,7 @@ class Search(NamedTuple):
     gains: Array
     samples: Array  # of the risk of P, one from each of the first probes
     record: Record
+    slack: Array  # the preconditioner's; if it is not trusted, as last measured
     next_gain_error: Array
     status: Array
     running: Array
@@ -68,11 +69,10 @@ def search(
     """
     block, T = block_size(model.problem, rank), preconditioner.T
     trusted = preconditioner.slack <= TRUSTED_SLACK
-    slack = jnp.where(trusted, preconditioner.slack, 1)
     eps = epsilon(model.dtype)
 
     def turn(state: Search) -> Search:
-        k, gains = state.iterations, state.gains
+        k, gains, slack = state.iterations, state.gains, state.slack
         live = gains > eps**1.5 * gains[0]
         X, W, energy, variances = _residuals(model, T, state.space, gains, live, seed)
         samples = jnp.where(k == 0, variances, state.samples)
@@ -93,15 +93,20 @@ def search(
         blind = jnp.array(False)
         if audit:
             # It takes a longer record to see slow progress through the jitter.
-            enough = k >= jnp.where(record.jitter(k) > allowed, 16, 4)
-            doubtful = ~done & settled & (estimate.total(wanted) <= allowed) & enough
+            enough = k >= jnp.where(record.jitter(k) > allowed, 16, 8)
+            residual = jnp.sum(jnp.where(wanted, energy, 0))  # × slack: what a better Y would gain
+            small = jnp.maximum(estimate.total(wanted), slack * residual) <= allowed
+            doubtful = ~done & settled & enough & small
             blind = doubtful & (eps * gain > allowed)  # `settled` cannot see below the last digit
             doubtful |= done & (start is not None)  # a given start may be blind to a direction
-            found, direction = when(
+            level = last + allowed / max(rank, 1)
+            found, measured, direction = when(
                 doubtful,
-                lambda: _better_direction(model, T, X, wanted, last + allowed / max(rank, 1), seed),
-                (jnp.array(False), W[:, -1]),
+                lambda: _audit(model, T, state.space, X, wanted, level, k, seed),
+                (jnp.array(False), slack, W[:, -1]),
             )
+            slack = jnp.where(trusted, slack, measured)
+            found |= doubtful & (slack * residual > allowed)
             done, blind = (done | doubtful) & ~found, blind & ~found
             W = W.at[:, -1].set(jnp.where(found, direction, W[:, -1]))
 
@@ -132,7 +137,9 @@ def search(
         if label is not None:
             progress.advance(label, None, iterations)
         next_gain_error = 4 * bound.errors[min(rank, block - 1)]  # it is the least converged
-        return Search(space, gains, samples, record, next_gain_error, status, running, iterations)
+        return Search(
+            space, gains, samples, record, slack, next_gain_error, status, running, iterations
+        )
 
     nothing = jnp.zeros(block, model.real)
     begin = Search(
@@ -140,6 +147,7 @@ def search(
         gains=nothing,
         samples=nothing,
         record=Record.empty(model.real),
+        slack=jnp.where(trusted, preconditioner.slack, 1).astype(model.real),
         next_gain_error=nothing[0],
         status=jnp.int32(Status.CONVERGED),
         running=jnp.array(True),
@@ -199,23 +207,41 @@ def free_estimate(
     return gap & digits & (found.status == 0) & (len(found.samples) >= 16), f, f_error
 
 
-def _better_direction(
-    model: Model, T: Operator, X: Array, wanted: Array, level: Array, seed: probes.Seed
-) -> tuple[Array, Array]:
-    """Look for a direction outside the wanted columns that would gain more than `level`.
+def _audit(
+    model: Model,
+    T: Operator,
+    space: Subspace,
+    X: Array,
+    wanted: Array,
+    level: Array,
+    iterations: Array,
+    seed: probes.Seed,
+) -> tuple[Array, Array, Array]:
+    """What small residuals can hide where T is far below S⁻¹, by conjugate gradients.
 
-    Where T is far below S⁻¹, such a direction leaves no trace in the residuals. But it makes the
-    deflated operator indefinite, and conjugate gradients from a random right-hand side cannot
-    converge without running into it.
+    A direction outside the wanted columns that would gain more than `level` leaves no trace in
+    them. But it makes the deflated operator indefinite, and a solve with a random right-hand side
+    cannot converge without running into it. A second solve, with S and the sum of the residuals,
+    shows by what factor T understates them.
+
+    Returns whether there is such a direction, that factor, and where to search next.
     """
     X = jnp.where(wanted[None], X, 0)
-    level = level[None] * (1 + 100 * epsilon(model.dtype))
-    rhs = probes.uniform(probes.split(seed, 3), (model.m, 1), model.dtype)
+    _, SV, FV = space.leading(len(wanted))
+    lengths = jnp.where(wanted, root(dots(FV, FV)), 0)
+    residual = model.Fh(jnp.sum(X, axis=1, keepdims=True)) - SV @ lengths[:, None]
+    noise = probes.uniform(probes.split(seed, 3), (model.m, 1), model.dtype)
+    levels = jnp.stack([level * (1 + 100 * epsilon(model.dtype)), jnp.zeros_like(level)])
     result = conjugate_gradients(
-        lambda V: model.deflated(V, X, level),
+        lambda V: model.deflated(V, X, levels),
         T.__matmul__,
-        model.mask @ (model.noise_level[:, None] * rhs),
+        model.mask @ jnp.concatenate([model.noise_level[:, None] * noise, residual], axis=1),
         0.01 / model.m**0.5,
-        _AUDIT_STEPS,
+        _AUDIT_STEPS + iterations // 4,
     )
-    return result.indefinite[0], result.direction[:, 0]
+    found, correction = result.indefinite[0], result.solution[:, 1:]
+    factor = divide(dots(residual, correction), dots(residual, T @ residual))[0]
+    direction = jnp.where(found, result.direction[:, 0], correction[:, 0])
+    # A short solve sees only part of the error. The margin for that shrinks as the record grows.
+    margin = jnp.clip(128 / iterations.astype(model.real), 1.25, 4)
+    return found, margin * factor, direction

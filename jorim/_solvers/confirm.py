@@ -18,7 +18,7 @@ from jorim._core.krylov import conjugate_gradients
 from jorim._core.linalg import divide, dots, inner, orthonormalizer
 from jorim._model.prior import COVARIANCE_SLACK
 from jorim._model.problem import Problem
-from jorim._model.products import Model
+from jorim._model.products import Error, Model
 from jorim._model.risk import risk
 from jorim._model.solution import Solution
 from jorim._model.status import Status, flag, input_status, worst
@@ -64,7 +64,7 @@ def _in_doubt(status: Any, f: Any, gains: Any, eta: Any, accuracy: Any) -> Any:
     doubt = _SAFE_MARGIN * epsilon(f.dtype) * (f + gain)
     fine = (status == Status.CONVERGED.value) & (eta != 0).all()
     fine &= (doubt <= accuracy * f) & (doubt <= accuracy * gain)
-    return ~fine & (status <= Status.INVALID_COVARIANCE.value)
+    return ~fine & (status <= Status.NOT_FINITE.value)
 
 
 class _Measurement(NamedTuple):
@@ -107,7 +107,11 @@ def _confirm(
         solution.Y, claimed, nothing, nothing[0], jnp.zeros_like(solution.Y), nothing
     )
     found = lax.fori_loop(0, 2 if refine else 1, lambda _, last: _measure(model, X, last), start)
-    real = jnp.abs(found.gains - found.expected) < _AGREEMENT * found.gains
+    disagreement = jnp.abs(found.gains - found.expected)
+    before, after = model.error(X), model.error(X, X, found.Y)
+    last_digits = _last_digits(model, after)
+    real = disagreement + last_digits < _AGREEMENT * found.gains
+    real &= after.variances <= before.variances * (1 + 100 * epsilon(model.dtype))
     used = jnp.cumsum(~real) == 0
     X, Y = jnp.where(used[None], X, 0), jnp.where(used[None], found.Y, 0)
     gains = jnp.where(used, lax.cummin(found.gains) if refine else claimed, 0)
@@ -118,11 +122,14 @@ def _confirm(
     )
 
     gain = jnp.sum(gains)
-    lacking = jnp.sum(jnp.where(used, found.lacking, claimed)) + _last_digits(model, X, Y)
+    # Without noise, nothing stops Y from growing until it fits the rounding errors of A as well.
+    doubt = last_digits + jnp.where(jnp.all(model.eta > 0), 0, 10 * disagreement)
+    lacking = jnp.sum(jnp.where(used, found.lacking + doubt, claimed))
     allowed = accuracy * jnp.clip(f, 0, gain) + rounding_floor(f + gain) + epsilon(f.dtype) * f
     spoilt = (solution.status == Status.CONVERGED.value) & ~(lacking <= allowed)
-    spoilt |= _underflows(model)
-    return dataclasses.replace(
+    size = _size_of_S(model)
+    spoilt |= size < jnp.finfo(model.real).tiny / epsilon(model.real) ** 0.5  # S underflows
+    result = dataclasses.replace(
         solution,
         X=X,
         Y=Y,
@@ -132,26 +139,28 @@ def _confirm(
         gains=gains,
         status=_cause(problem, worst(solution.status, flag(spoilt, Status.PRECISION))),
     )
+    # A NaN from the problem must stay. One from the solver's own breakdown is gone with its column.
+    own = jnp.isfinite(f + size) | (solution.status < Status.NOT_FINITE.value)
+    return jax.tree.map(lambda new, old: jnp.where(own, new, old), result, solution)
 
 
-def _underflows(model: Model) -> Array:
-    """Whether the data carry a signal whose square, and so S, is too small to represent."""
+def _size_of_S(model: Model) -> Array:
+    """How large S is along a signal that the data carry; 1 if they carry none."""
     signal = model.Fh(random.uniform(0, (model.n, 1), model.dtype))
-    size = jnp.max(jnp.abs(signal))
-    least = jnp.finfo(model.real).tiny / epsilon(model.real) ** 0.5
-    return (size > 0) & (jnp.max(jnp.abs(model.S @ divide(signal, size))) < least)
+    largest = jnp.max(jnp.abs(signal))
+    return jnp.max(jnp.abs(model.S @ divide(signal, largest))) + (largest == 0)
 
 
-def _last_digits(model: Model, X: Array, Y: Array) -> Array:
-    """How much of f hangs on the rounding errors in the entries of the covariances.
+def _last_digits(model: Model, error: Error) -> Array:
+    """How much of each gain hangs on the rounding errors in the entries of the covariances.
 
     Where one is singular and the noise is weak, a solver finds those errors and fits them.
     """
-    error, total = model.error(X, X, Y), jnp.zeros((), model.real)
+    total = jnp.zeros(error.W.shape[1], model.real)
     for covariance, weights in ((model.problem.prior.cov, error.W), (model.noise_cov, error.U)):
         if covariance is not None:
             signs = random.signs(0, weights.shape, model.dtype)
-            total += jnp.abs(jnp.sum(dots(signs * weights, covariance @ (signs * weights))))
+            total += jnp.abs(dots(signs * weights, covariance @ (signs * weights)))
     return epsilon(model.dtype) * total
 
 

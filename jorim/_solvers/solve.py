@@ -175,7 +175,9 @@ def _fall_back(
         exact = dense_solution(problem, rank, target.tol, probes, seed, target.accuracy)
         return dataclasses.replace(exact, iterations=solution.iterations)
 
-    checked = when(status_of(solution) == Status.CONVERGED.value, confirm, solution)
+    first = status_of(solution)
+    undecided = (first == Status.CONVERGED.value) | (first == Status.NOT_FINITE.value)
+    checked = when(undecided, confirm, solution)
     status = status_of(checked)
     # The iteration also takes an S that is singular to rounding for an invalid covariance.
     gave_up = (status != Status.CONVERGED.value) & (status <= Status.INVALID_COVARIANCE.value)
