@@ -85,6 +85,7 @@ def test_a_solution_is_optimal_or_says_that_it_is_not(family, dtype, data):
         (579, "two levels", "white", 1.0, "even", 6, "zero", 0.6, 1),
         (541, "geometric", "variances", 1.0, "uneven", 6, "zero", 0.0, 1),
         (82, "algebraic", "smooth", 100.0, "partly zero", -1, "stale", 0.6, -1),
+        (627, "nearly flat", "smooth", 1.0, "partly zero", -1, "tikhonov", 0.1, 1),
         (2374115, "geometric", "sparse", 100.0, "even", 2, "zero", 0.6, 0),
     ],
 )

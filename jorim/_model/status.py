@@ -41,7 +41,7 @@ _MESSAGES = {
     Status.CONVERGED: "converged",
     Status.MAX_ITERATIONS: (
         "not converged within max_iterations. The update is no worse than P. Raise "
-        "max_iterations, continue with init=solution, pass a preconditioner, or use closed_form."
+        "max_iterations; solve can also continue from init=solution, or take a preconditioner."
     ),
     Status.SUBOPTIMAL: (
         "not converged: the iteration settled short of the optimum. The update is no worse than P. "
@@ -67,7 +67,7 @@ _SINGLE_PRECISION = (
 
 def explain(status: Any, dtype: Any) -> str:
     """The worst of one or many statuses, in words."""
-    worst = Status(np.max(status, initial=0))
+    worst = Status(int(np.max(status, initial=0)))
     could_be_rounding = worst not in (Status.CONVERGED, Status.INVALID_OPERATOR)
     single = jnp.finfo(dtype).bits == 32
     return _MESSAGES[worst] + (_SINGLE_PRECISION if single and could_be_rounding else "")
@@ -101,7 +101,8 @@ def input_status(problem: Problem) -> Array:
     for op in operators_in(problem):
         if not isinstance(op, Builtin):
             wrong = check_adjoint(op) > max(1e-5, 1e4 * epsilon(op.dtype))
-            statuses.append(flag(wrong, Status.INVALID_OPERATOR))
+            finite = jnp.all(jnp.isfinite(op @ probes.uniform(0, (op.shape[1], 1), op.dtype)))
+            statuses.append(flag(wrong & finite, Status.INVALID_OPERATOR))
     if problem.prior.var is not None:
         statuses.append(flag(jnp.any(problem.prior.var < 0), Status.INVALID_COVARIANCE))
     for covariance in (problem.prior.cov, problem.noise_cov):
