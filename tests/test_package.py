@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+
 import jorim
 
 PACKAGE = Path(jorim.__file__).parent
@@ -35,9 +37,25 @@ def test_importing_changes_no_setting_and_loads_no_optional_package():
     code = """
 import sys, jax
 before = dict(jax.config.values)
+import jax
+
 import jorim
 assert {name: jax.config.values[name] for name in before} == before
 assert not {"matplotlib", "pylops", "lineax", "nibabel", "pandas"} & sys.modules.keys()
 jax.config.update("jax_num_cpu_devices", 2)  # refused once a backend has started
 """
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_every_matrix_product_asks_for_full_precision():
+    """Accelerators would otherwise round float32 products to a few digits."""
+
+    def loss(A):
+        problem = jorim.Problem(A, 0.1, P=A.T)
+        solution = jorim.solve(problem, 2)
+        return solution.f + jorim.inverse(problem, solution)(A[0]).sum()
+
+    program = jax.jit(jax.grad(loss)).lower(jax.numpy.eye(300)).as_text()
+    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert "callback" not in program

@@ -76,7 +76,10 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     def select() -> T:
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), compute(), otherwise)
 
-    return lax.cond(_anywhere(condition), select, lambda: jax.tree.map(jnp.asarray, otherwise))
+    needed = _anywhere(condition)
+    if not is_traced(needed):  # `vmap` without `jit`, where a `cond` would compile on every call
+        return select() if needed else otherwise
+    return lax.cond(needed, select, lambda: jax.tree.map(jnp.asarray, otherwise))
 
 
 @custom_vmap

@@ -24,6 +24,8 @@ def inner(left: Array, right: Array) -> Array:
     XLA's CPU kernel for a transposed left factor takes two to three times as long as the plain
     one. So the thinner block is transposed in memory, behind a barrier that keeps it so.
     """
+    if jax.default_backend() != "cpu":
+        return adjoint(left) @ right
     if left.shape[1] > right.shape[1]:
         return adjoint(lax.optimization_barrier(inner(right, left)))
     return lax.optimization_barrier(adjoint(left)) @ right

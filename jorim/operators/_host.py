@@ -88,7 +88,6 @@ def _lower(context: Any, X: Any, *, handle: _Handle, adjoint: bool) -> Any:
         context.avals_in,
         context.avals_out,
         has_side_effect=False,
-        returns_token=False,
     )[0]
 
 

@@ -1,0 +1,16 @@
+"""Rules that choose Tikhonov's eta from the data b.
+
+For A = U·diag(σ)·Vᴴ, each rule needs only the σ and how ‖b‖² spreads over the columns of U.
+
+- For a dense or small A these come from its SVD, and for a convolution that a fast transform
+  diagonalises from that transform. The result is exact, and works under `jit` and `vmap`.
+- Any other A is bidiagonalised, matrix-free and outside `jit`, until bounds show that more steps
+  would not change the answer. A `ConvergenceWarning` says if `max_steps` were too few for that.
+
+The result has no derivative. It is the eta for the default prior: with a prior in physical units,
+a `Problem` takes the noise's standard deviation instead.
+"""
+
+from jorim.parameters._choose import discrepancy, gcv, l_curve
+
+__all__ = ["discrepancy", "gcv", "l_curve"]

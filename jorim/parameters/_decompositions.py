@@ -1,0 +1,69 @@
+"""The exact spectrum, from an SVD or a fast transform."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jorim._core.arrays import (
+    epsilon,
+)
+from jorim._core.control import compiled
+from jorim._core.linalg import adjoint, divide
+from jorim.baselines._golub_kahan import rank_floor
+from jorim.operators import Convolution, Operator
+from jorim.operators._convolution import (
+    nearest_transform,
+    spectrum,
+)
+from jorim.parameters._rules import (
+    Rule,
+    Spectrum,
+    Spread,
+)
+
+
+def require_nonzero(entries: Any) -> None:
+    if not np.any(entries):
+        raise ValueError("A must not be zero, nor its adjoint map b to zero")
+
+
+@compiled()
+def by_transform(A: Convolution, b: Array) -> tuple[Array, Array, Array]:
+    """The singular values, b's squared coefficient for each, and how often each counts."""
+    transform = nearest_transform(A)
+    image = divide(b, jnp.max(jnp.abs(b))).reshape(A.out_shape)
+    if transform == "cosine":
+        squares = sum(jax.scipy.fft.dctn(x, norm="ortho") ** 2 for x in (image.real, image.imag))
+    else:
+        squares = jnp.abs(jnp.fft.fftn(image)) ** 2
+    sigma = jnp.abs(spectrum(A, transform)).ravel()
+    sigma = jnp.where(sigma <= 8 * epsilon(sigma.dtype) * sigma.max(), 0, sigma)
+    return sigma, jnp.ravel(squares), jnp.ones_like(sigma)
+
+
+@compiled()
+def by_svd(A: Operator, b: Array) -> tuple[Array, Array, Array]:
+    """As `by_transform`, with one more singular value of 0 for all that is outside A's range."""
+    U, sigma, _ = jnp.linalg.svd(A.to_dense(max_bytes=math.inf), full_matrices=False)
+    sigma = jnp.where(sigma <= rank_floor(A.shape, sigma.dtype) * sigma[0], 0, sigma)
+    b = divide(b, jnp.max(jnp.abs(b)))
+    coefficients, extra = adjoint(U) @ b, len(b) - len(sigma)
+    outside = jnp.sum(jnp.abs(b - U @ coefficients) ** 2) if extra else 0
+    return (
+        jnp.append(sigma, 0),
+        jnp.append(jnp.abs(coefficients) ** 2, outside),
+        jnp.append(jnp.ones_like(sigma), extra),
+    )
+
+
+def exactly(rule: Rule, precision: float, *parts: np.ndarray) -> float:
+    sigma, squares, counts, *arguments = (part.astype(float) for part in parts)
+    scale = sigma.max()
+    if not (scale > 0 and squares.sum() > 0):  # only under jit, which skips the checks
+        return math.nan
+    data, trace = (Spread(sigma / scale, part / part.sum()) for part in (squares, counts))
+    return scale * rule(Spectrum(data, trace, counts.sum(), 8 * precision), *arguments)

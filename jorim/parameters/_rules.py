@@ -1,0 +1,86 @@
+"""Each rule as a function of the spectrum, in NumPy."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+
+class Spread(NamedTuple):
+    """Shares that sum to 1, at singular values of which the largest is about 1."""
+
+    sigma: np.ndarray
+    shares: np.ndarray
+
+    def moment(self, eta: float, passed: int, damped: int) -> float:
+        """The mean of φ^passed · (1 − φ)^damped, for the filter factors φ = σ² / (σ² + eta²)."""
+        ratio = (self.sigma / eta) ** 2
+        return float(self.shares @ (ratio**passed / (1 + ratio) ** (passed + damped)))
+
+
+class Spectrum(NamedTuple):
+    data: Spread  # of ‖b‖², so that moment(eta, 0, 2) is the relative squared residual
+    trace: Spread  # of all directions alike, so that moment(eta, 0, 1) is tr(I − AR) / m
+    measurements: float  # m
+    floor: float  # the least eta that rounding leaves a meaning
+
+
+Rule = Callable[..., float]
+
+
+def cross_validate(spectrum: Spectrum) -> float:
+    def score(eta: float) -> float:
+        return spectrum.data.moment(eta, 0, 2) / spectrum.trace.moment(eta, 0, 1) ** 2
+
+    def interpolates(eta: float) -> bool:
+        return spectrum.measurements * spectrum.trace.moment(eta, 0, 1) < 1
+
+    return _minimize(score, spectrum.floor, 1e3, last_resort=interpolates)
+
+
+def match_residual(spectrum: Spectrum, relative_noise: Any) -> float:
+    def excess(log_eta: float) -> float:
+        return math.sqrt(spectrum.data.moment(math.exp(log_eta), 0, 2)) - float(relative_noise)
+
+    low, high = math.log(spectrum.floor), math.log(1e8)
+    if not excess(low) <= 0 <= excess(high):
+        return math.nan
+    return math.exp(scipy.optimize.brentq(excess, low, high))
+
+
+def find_corner(spectrum: Spectrum) -> float:
+    def negative_curvature(eta: float) -> float:
+        # ‖b − ARb‖², eta²‖Rb‖², and half the derivative of the first by log eta².
+        residual, penalty, growth = (
+            spectrum.data.moment(eta, *p) for p in [(0, 2), (1, 1), (1, 2)]
+        )
+        slope = residual / penalty
+        return slope * (1 + slope - residual / (2 * growth)) / (1 + slope**2) ** 1.5
+
+    sigma = spectrum.data.sigma
+    if not spectrum.data.shares[sigma > 0].any():  # Rb is 0 whatever eta
+        return 1.0
+    return _minimize(negative_curvature, sigma[sigma > 0].min(), 1.0)
+
+
+def _minimize(
+    function: Callable[[float], float],
+    low: float,
+    high: float,
+    last_resort: Callable[[float], bool] = lambda _: False,
+) -> float:
+    """The global minimum. Filter factors take a decade to turn, so no dip escapes the grid."""
+    grid = np.geomspace(low, high, 3 + int(12 * math.log10(high / low)))
+    values = np.array([math.inf, *map(function, grid), math.inf])
+    dips = np.flatnonzero((values[1:-1] <= values[:-2]) & (values[1:-1] <= values[2:]))
+
+    def refine(dip: Any) -> Any:
+        bounds = np.log(np.sort(grid[[max(dip - 1, 0), min(dip + 1, len(grid) - 1)]]))
+        return scipy.optimize.minimize_scalar(lambda t: function(math.exp(t)), bounds=bounds)
+
+    preferred = [dip for dip in dips if not last_resort(grid[dip])] or list(dips)
+    deepest = sorted(preferred, key=lambda dip: values[dip + 1])[:3]
+    return math.exp(min(map(refine, deepest), key=lambda result: result.fun).x)
