@@ -5,6 +5,8 @@ from pathlib import Path
 
 import jax
 import pytest
+import scipy.linalg  # noqa: F401 (loads the second BLAS, so that it is limited too)
+import threadpoolctl
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -13,6 +15,15 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):  # XLA aborts at a flag that it no longer knows
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+threadpoolctl.threadpool_limits(1)  # the cores are taken by parallel tests
+
+
+@pytest.fixture(scope="module")
+def optimized():
+    """For modules whose problems are large enough that running outweighs compiling."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="session")
