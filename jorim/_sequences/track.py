@@ -97,7 +97,7 @@ def _track(
     last = family(jax.tree.map(lambda leaf: leaf[-1], params)).replace(P=P)
     running: Any = running_inverse(last, steps * rank, max_rank)
 
-    def step(state: Any, inputs: Any) -> tuple[Any, tuple[Solution, Array | None]]:
+    def step(state: Any, inputs: Any) -> tuple[Any, Any]:
         index, param, measured = inputs
         problem = family(param).replace(P=running.operator(state))
         solution = solver(problem, rank, **options)
@@ -111,7 +111,8 @@ def _track(
             measured = measured.reshape(*measured.shape[:-1], *R.in_shape)
         return state, (solution, R(measured))
 
-    state, (solutions, images) = lax.scan(step, running.start, (jnp.arange(steps), params, data))
+    inputs: Any = (jnp.arange(steps), params, data)
+    state, (solutions, images) = lax.scan(step, running.start, inputs)
     if progress:
         bar.close("track", solutions.status)
     return Track(as_inverse(last, running.operator(state)), solutions, images)

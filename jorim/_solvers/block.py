@@ -8,20 +8,19 @@ from jax import Array, lax
 from jorim._core import probes, progress
 from jorim._core.arrays import epsilon, is_complex
 from jorim._core.control import when
-from jorim._core.krylov import conjugate_gradients
 from jorim._core.linalg import divide, dots, fit_columns, inner, outside, root
 from jorim._model.problem import Problem
 from jorim._model.products import Model
 from jorim._model.risk import mean_and_error
 from jorim._model.status import Status, flag, worst
 from jorim._solvers.assemble import rounding_floor
+from jorim._solvers.audit import look_for_hidden_gain
 from jorim._solvers.preconditioner import Preconditioner
 from jorim._solvers.stopping import TRUSTED_SLACK, Excess, Record, Target, wanted_columns
 from jorim._solvers.subspace import Subspace, expand
 from jorim.operators import Dense, Operator
 
 _SEPARATED = 0.9
-_AUDIT_STEPS = 30
 
 
 class Search(NamedTuple):
@@ -102,7 +101,7 @@ def search(
             level = last + allowed / max(rank, 1)
             found, measured, direction = when(
                 doubtful,
-                lambda: _audit(model, T, state.space, X, wanted, level, k, seed),
+                lambda: look_for_hidden_gain(model, T, state.space, X, wanted, level, k, seed),
                 (jnp.array(False), slack, W[:, -1]),
             )
             slack = jnp.where(trusted, slack, measured)
@@ -205,43 +204,3 @@ def free_estimate(
     gap = found.gains[-1] <= _SEPARATED * found.gains[max(rank - 1, 0)]
     digits = f > 100 * epsilon(model.dtype) ** 0.5 * jnp.mean(found.samples)
     return gap & digits & (found.status == 0) & (len(found.samples) >= 16), f, f_error
-
-
-def _audit(
-    model: Model,
-    T: Operator,
-    space: Subspace,
-    X: Array,
-    wanted: Array,
-    level: Array,
-    iterations: Array,
-    seed: probes.Seed,
-) -> tuple[Array, Array, Array]:
-    """What small residuals can hide where T is far below S⁻¹, by conjugate gradients.
-
-    A direction outside the wanted columns that would gain more than `level` leaves no trace in
-    them. But it makes the deflated operator indefinite, and a solve with a random right-hand side
-    cannot converge without running into it. A second solve, with S and the sum of the residuals,
-    shows by what factor T understates them.
-
-    Returns whether there is such a direction, that factor, and where to search next.
-    """
-    X = jnp.where(wanted[None], X, 0)
-    _, SV, FV = space.leading(len(wanted))
-    lengths = jnp.where(wanted, root(dots(FV, FV)), 0)
-    residual = model.Fh(jnp.sum(X, axis=1, keepdims=True)) - SV @ lengths[:, None]
-    noise = probes.uniform(probes.split(seed, 3), (model.m, 1), model.dtype)
-    levels = jnp.stack([level * (1 + 100 * epsilon(model.dtype)), jnp.zeros_like(level)])
-    result = conjugate_gradients(
-        lambda V: model.deflated(V, X, levels),
-        T.__matmul__,
-        model.mask @ jnp.concatenate([model.noise_level[:, None] * noise, residual], axis=1),
-        0.01 / model.m**0.5,
-        _AUDIT_STEPS + iterations // 4,
-    )
-    found, correction = result.indefinite[0], result.solution[:, 1:]
-    factor = divide(dots(residual, correction), dots(residual, T @ residual))[0]
-    direction = jnp.where(found, result.direction[:, 0], correction[:, 0])
-    # A short solve sees only part of the error. The margin for that shrinks as the record grows.
-    margin = jnp.clip(300 / iterations.astype(model.real), 1.25, 4)
-    return found, margin * factor, direction

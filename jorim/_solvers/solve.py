@@ -1,28 +1,26 @@
 """The default solver: the closed form or the block iteration, whichever is cheaper."""
 
-import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
 from jorim._core.arrays import MAX_BYTES, is_sharded, is_traced
-from jorim._core.control import compiled, frozen, when
+from jorim._core.control import compiled, frozen
 from jorim._core.linalg import fit_columns
 from jorim._core.probes import Seed, seed_from
 from jorim._model.problem import Problem
 from jorim._model.products import Model
 from jorim._model.risk import probes_for
 from jorim._model.solution import Solution, as_rank, require_solution
-from jorim._model.status import Status, warn_unless_converged
+from jorim._model.status import warn_unless_converged
 from jorim._solvers.assemble import assemble
 from jorim._solvers.block import block_size, free_estimate, search, usable_start
 from jorim._solvers.closed_form import dense_solution, exact_inverse
 from jorim._solvers.confirm import confirmed
 from jorim._solvers.derivative import Sensitivity, differentiable, reuse
 from jorim._solvers.factorization import basis_width, bytes_needed
+from jorim._solvers.fallback import fall_back
 from jorim._solvers.preconditioner import calibrate, prepare
 from jorim._solvers.stopping import Target, as_target
 from jorim.operators import Dense, Operator, as_operator
@@ -105,7 +103,7 @@ def solve(
             fixed, rank, limited, start, preconditioner, seed, count, thrifty, audit, progress
         )
         if fallback:
-            solution, sensitivity = _fall_back(fixed, solution, sensitivity, target, count)
+            solution, sensitivity = fall_back(fixed, solution, sensitivity, target, count)
         else:
             solution = confirmed(fixed, solution, target.accuracy, count, seed)
     warn_unless_converged("solve", solution.status, problem.dtype)
@@ -153,52 +151,3 @@ def _block_solution(
         estimate=free_estimate(model, found, rank, seed) if thrifty else None,
     )
     return solution, reuse(preconditioner, target.accuracy, seed)
-
-
-def _fall_back(
-    problem: Problem,
-    solution: Solution,
-    sensitivity: Sensitivity,
-    target: Target,
-    probes: int | None,
-) -> tuple[Solution, Sensitivity]:
-    """The closed form, if the iteration gave up on a problem that is sound."""
-    rank, seed = solution.X.shape[1], sensitivity.seed
-
-    def status_of(solution: Solution) -> Any:
-        return solution.status if is_traced(solution) else int(solution.status)
-
-    def confirm() -> Solution:
-        return confirmed(problem, solution, target.accuracy, probes, seed)
-
-    def redo() -> Solution:
-        exact = dense_solution(problem, rank, target.tol, probes, seed, target.accuracy)
-        return dataclasses.replace(exact, iterations=solution.iterations)
-
-    first = status_of(solution)
-    undecided = (first == Status.CONVERGED.value) | (first == Status.NOT_FINITE.value)
-    checked = when(undecided, confirm, solution)
-    status = status_of(checked)
-    # The iteration also takes an S that is singular to rounding for an invalid covariance.
-    gave_up = (status != Status.CONVERGED.value) & (status <= Status.INVALID_COVARIANCE.value)
-    either = Partial(_either, gave_up, sensitivity.preconditioner)
-    return when(gave_up, redo, checked), sensitivity._replace(preconditioner=either)
-
-
-def _either(exact: Array, otherwise: Any, model: Model) -> Operator:
-    def factorize() -> Operator:
-        return exact_inverse(model)
-
-    unused = jax.tree.map(jnp.zeros_like, jax.eval_shape(factorize))
-    return _Switch(exact, when(exact, factorize, unused), otherwise(model))
-
-
-class _Switch(Operator):
-    """One of two Hermitian operators, at the cost of that one."""
-
-    def __init__(self, condition: Array, first: Operator, second: Operator) -> None:
-        super().__init__(first.in_shape, first.out_shape)
-        self.condition, self.first, self.second = condition, first, second
-
-    def forward(self, X: Array) -> Array:
-        return when(self.condition, lambda: self.first @ X, self.second @ X)
