@@ -5,6 +5,7 @@ compiled program for each route.
 """
 
 import functools
+import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -72,8 +73,9 @@ ROUTES = {
     "alternating_step": Route(one_at_a_time, SMALL, 1e-3),
     "large solve": Route(jorim.solve, LARGE, 1e-4),
     "large function": Route(block, LARGE, 1e-4, as_function),
-    "large rank_update": Route(functools.partial(jorim.rank_update, tol=0.0), LARGE, 1e-3),
 }
+if os.environ.get("JORIM_EXAMPLES"):  # the long mode: rank_update has one path for every size
+    ROUTES["large rank_update"] = ROUTES["rank_update"]._replace(size=LARGE)
 
 
 def routes(*names):

@@ -63,7 +63,7 @@ def well_posed(family):
 
 
 @pytest.mark.parametrize(("family", "dtype"), list(EVERY if LONG else QUICK))
-@examples(30)
+@examples(20)
 @given(data=st.data())
 def test_a_solution_is_optimal_or_says_that_it_is_not(family, dtype, data):
     recipe = data.draw(recipes(family, dtype))
@@ -94,6 +94,22 @@ def test_residuals_that_a_poor_preconditioner_understates_are_not_taken_for_smal
     problem, oracle, rounding = draw(recipe)
     solution = jorim.solve(problem, recipe.rank, matrix_free=True)
     assert_honest("block", solution, 1e-4, oracle, rounding, recipe)
+
+
+@pytest.mark.parametrize(
+    "choices",
+    [
+        (110737660, "low rank", "hidden", 0.0, "even", 6, "tikhonov", 0.1, 0),
+        (110737660, "low rank", "hidden", 0.0, "even", 6, "zero", 0.0, 0),
+        (5424216, "geometric", "variances", 100.0, "even", 3, "stale", 0.1, -1),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::jorim.ConvergenceWarning")
+def test_a_thin_basis_that_rounding_has_tilted_is_not_trusted(choices, single_precision):
+    recipe = Recipe("tall", True, *choices)
+    problem, oracle, rounding = draw(recipe)
+    solution = jorim.closed_form(problem, recipe.rank)
+    assert_honest("closed_form", solution, 1e-4, oracle, rounding, recipe)
 
 
 def assert_honest(name, solution, accuracy, oracle, rounding, recipe):

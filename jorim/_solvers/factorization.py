@@ -56,7 +56,9 @@ def factorize(model: Model) -> Factorization:
     if tall:  # on the rest of the space S is N
         S_inverse += Diagonal(1 / _positive_eta(model) ** 2) - LowRank(start, start)
     diagonal = jnp.real(jnp.diag(gram))
-    if not tall:
+    if tall:  # rounding tilts the thin basis, the more so the further the signal is above the noise
+        condition = jnp.maximum(condition, model.noisy * jnp.max(diagonal))
+    else:
         condition = jnp.maximum(condition, jnp.sum(diagonal[:, None] * jnp.abs(B) ** 2))
     return Factorization(B, FB, S_inverse, condition, worst(status, singular))
 
