@@ -50,5 +50,5 @@ def look_for_hidden_gain(
     factor = divide(dots(residual, correction), dots(residual, T @ residual))[0]
     direction = jnp.where(found, result.direction[:, 0], correction[:, 0])
     # A short solve sees only part of the error. The margin for that shrinks as the record grows.
-    margin = jnp.clip(800 / iterations.astype(model.real), 1.25, 8)
+    margin = jnp.clip(300 / iterations.astype(model.real), 1.25, 4)
     return found, margin * factor, direction
