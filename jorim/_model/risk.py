@@ -20,6 +20,9 @@ PROBES = 32
 _FEW_COLUMNS = 512
 """Products with this many columns cost about as much as a solve."""
 
+_MANY_COLUMNS = 4096
+"""This many still take only seconds."""
+
 
 def objective(problem: Problem, X: Any = None, Y: Any = None) -> Array:
     """f = E‖(P + XYᴴ)b − ξ‖², exactly and in bounded memory; that of P alone without X and Y.
@@ -65,10 +68,10 @@ def as_factors(problem: Problem, X: Any, Y: Any) -> tuple[Array | None, Array | 
     return X, Y
 
 
-def probes_for(problem: Problem, requested: int | None, *, affordable: int = 0) -> int | None:
+def probes_for(problem: Problem, requested: int | None, *, exact: bool = False) -> int | None:
     """How many probes a solver spends on f; None for the exact value.
 
-    That is chosen where it is cheap, or where it needs at most `affordable` columns.
+    That is chosen where it is cheap, or where it is bearable if `exact` asks for it.
     """
     m, n = problem.shape
     if requested is not None:
@@ -78,7 +81,7 @@ def probes_for(problem: Problem, requested: int | None, *, affordable: int = 0) 
     columns = n
     if _prefers_traces(problem) and known_trace:
         columns = 0 if problem.P is None else m
-    return None if columns <= max(_FEW_COLUMNS, affordable) else PROBES
+    return None if columns <= (_MANY_COLUMNS if exact else _FEW_COLUMNS) else PROBES
 
 
 def _has_diagonal(op: Any) -> bool:

@@ -12,7 +12,7 @@ from jorim._model.problem import Problem
 from jorim._model.products import Model
 from jorim._model.solution import Solution
 from jorim.operators import Dense, LowRank, Operator
-from jorim.operators._base import unshaped
+from jorim.operators._algebra import unshaped
 from jorim.operators._plain import Mask
 
 

@@ -27,7 +27,7 @@ from jorim._model.problem import Problem
 from jorim._model.products import Model
 from jorim._model.risk import risk
 from jorim._model.solution import Solution
-from jorim._solvers.preconditioner import Preconditioner
+from jorim._solvers.preconditioner import LARGEST_SLACK, Preconditioner
 from jorim.operators import Operator
 
 _MAX_STEPS = 5000
@@ -43,7 +43,7 @@ class Sensitivity(NamedTuple):
 
 def reuse(preconditioner: Preconditioner, accuracy: Any, seed: Seed) -> Sensitivity:
     """Derivatives by the solver's own preconditioner, a little more accurate than its vectors."""
-    rtol = 0.1 * jnp.sqrt(accuracy / jnp.minimum(preconditioner.slack, 1e4))
+    rtol = 0.1 * jnp.sqrt(accuracy / jnp.minimum(preconditioner.slack, LARGEST_SLACK))
     return Sensitivity(Partial(_given, preconditioner.T), rtol, seed)
 
 

@@ -17,6 +17,9 @@ from jorim._model.status import Status, flag
 from jorim.operators import Convolution, Dense, Diagonal, Identity, LowRank, Operator
 from jorim.operators._convolution import as_convolution, as_filter, nearest_transform, spectrum
 
+LARGEST_SLACK = 1e4
+"""What stands in for a larger or an unknown slack, in the tolerance of an inner solve."""
+
 _CHUNK = 32
 _WIDEST = 256
 _SKETCH_ENTRIES = 2**22

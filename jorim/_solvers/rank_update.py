@@ -27,7 +27,6 @@ from jorim._solvers.stopping import Target, as_target
 from jorim._solvers.subspace import Subspace, expand
 
 _DEFAULT_INNER = LSQR()
-_EXACT_F_UP_TO = 2048
 
 
 def rank_update(
@@ -123,7 +122,7 @@ def _plan(problem: Problem, inner: Any, key: Any, probes: int | None, progress: 
     if not isinstance(inner, InnerSolver):
         raise TypeError(f"inner must be LSQR(), CG(), LBFGS() or Cholesky(), got {inner!r}")
     inner._check(problem)
-    count = probes_for(problem, probes, affordable=_EXACT_F_UP_TO)
+    count = probes_for(problem, probes, exact=True)
     return _Plan(inner, key is not None, count, bool(progress))
 
 

@@ -29,7 +29,7 @@ from jorim.operators._convolution import fastest_form
 _CLOSED_FORM_UP_TO = 256
 _DENSE_FALLBACK_UP_TO = 4096
 _FALLBACK_UP_TO = 2500
-_TIGHT, _EXACT_F_UP_TO = 1e-6, 4096
+_TIGHT = 1e-6
 
 
 def solve(
@@ -77,7 +77,7 @@ def solve(
     if preconditioner is not None:
         preconditioner = _as_preconditioner(preconditioner, problem)
     tight = not is_traced(accuracy) and accuracy <= _TIGHT
-    count = probes_for(problem, probes, affordable=_EXACT_F_UP_TO * bool(tight))
+    count = probes_for(problem, probes, exact=bool(tight))
     fixed, start, preconditioner = frozen(
         (problem, None if init is None else init.Y, preconditioner)
     )

@@ -62,7 +62,7 @@ def symmetric(
     rank = as_rank(problem, rank)
     if problem.shape[0] != problem.shape[1]:
         raise ValueError(f"symmetric needs a square A, got shape {problem.shape}")
-    count, seed = probes_for(problem, probes, affordable=4096), random.seed_from(key)
+    count, seed = probes_for(problem, probes, exact=True), random.seed_from(key)
     target = frozen(as_target(0.0, accuracy, max_iterations))
     solution = _minimize(frozen(problem), target, seed, rank, count, progress)
     warn_unless_converged("symmetric", solution.status, problem.dtype)

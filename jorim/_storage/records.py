@@ -14,7 +14,7 @@ import scipy.sparse
 
 from jorim._core.arrays import as_array, as_shape, require_memory
 from jorim.operators import Convolution, Dense, Diagonal, Identity, LowRank, Operator, Sparse
-from jorim.operators._base import Adjoint, Conjugate, Product, Reshaped, Scaled, Sum
+from jorim.operators._algebra import Adjoint, Conjugate, Product, Reshaped, Scaled, Sum
 from jorim.operators._filter import Filter
 from jorim.operators._inverse import Inverse
 from jorim.operators._plain import Mask

@@ -16,7 +16,7 @@ from jorim._core.linalg import adjoint, divide, dots
 from jorim._model.status import ConvergenceWarning
 from jorim.baselines._golub_kahan import rank_floor
 from jorim.operators import Convolution, Dense, Diagonal, LowRank, Operator, as_operator
-from jorim.operators._base import unshaped
+from jorim.operators._algebra import unshaped
 from jorim.operators._convolution import (
     as_convolution,
     as_filter,

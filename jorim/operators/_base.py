@@ -1,11 +1,9 @@
-"""`Operator`, and the nodes that its algebra builds."""
+"""`Operator`, and how its products are checked and compiled."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import reduce
-from operator import add
 from typing import Any
 
 import jax
@@ -73,16 +71,16 @@ class Operator(Pytree):
     @property
     def H(self) -> Operator:
         """The conjugate transpose."""
-        return Adjoint(self)
+        return _algebra.Adjoint(self)
 
     @property
     def T(self) -> Operator:
         """The transpose."""
-        return Conjugate(self.H) if is_complex(self.dtype) else self.H
+        return _algebra.Conjugate(self.H) if is_complex(self.dtype) else self.H
 
     def reshape(self, in_shape: int | Shape, out_shape: int | Shape) -> Operator:
         """The same matrix, taking and returning images of other shapes."""
-        reshaped = Reshaped(self, in_shape, out_shape)
+        reshaped = _algebra.Reshaped(self, in_shape, out_shape)
         same = (reshaped.in_shape, reshaped.out_shape) == (self.in_shape, self.out_shape)
         return self if same else reshaped
 
@@ -120,8 +118,8 @@ class Operator(Pytree):
         return _map_images(self, x)
 
     def __matmul__(self, other: Any) -> Any:
-        if not isinstance(other, jax.Array | np.ndarray) and _is_operator_like(other):
-            return Product(self, _as_operator(other))
+        if not isinstance(other, jax.Array | np.ndarray) and _convert.is_operator_like(other):
+            return _algebra.Product(self, _convert.as_operator(other))
         x = as_array(other, "x", finite=False)
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
             n = self.shape[1]
@@ -129,11 +127,11 @@ class Operator(Pytree):
                 f"x must have shape ({n},) or ({n}, k) for an operator of shape {self.shape}, "
                 f"got {x.shape}. Use op(x) for images."
             )
-        return _multiply(self, x)
+        return multiply(self, x)
 
     def __rmatmul__(self, other: Any) -> Any:
-        if _is_operator_like(other):
-            return Product(_as_operator(other), self)
+        if _convert.is_operator_like(other):
+            return _algebra.Product(_convert.as_operator(other), self)
         x, m = as_array(other, "x", finite=False), self.shape[0]
         if x.ndim not in (1, 2) or x.shape[-1] != m:
             raise ValueError(
@@ -143,27 +141,27 @@ class Operator(Pytree):
         return (self.T @ x.T).T
 
     def __add__(self, other: Any) -> Operator:
-        return Sum(self, _as_operator(other))
+        return _algebra.Sum(self, _convert.as_operator(other))
 
     def __radd__(self, other: Any) -> Operator:
-        return Sum(_as_operator(other), self)
+        return _algebra.Sum(_convert.as_operator(other), self)
 
     def __sub__(self, other: Any) -> Operator:
-        return self + -_as_operator(other)
+        return self + -_convert.as_operator(other)
 
     def __rsub__(self, other: Any) -> Operator:
-        return _as_operator(other) - self
+        return _convert.as_operator(other) - self
 
     def __mul__(self, scalar: Any) -> Operator:
-        return Scaled(scalar, self)
+        return _algebra.Scaled(scalar, self)
 
     __rmul__ = __mul__
 
     def __truediv__(self, scalar: Any) -> Operator:
-        return Scaled(1 / _as_factor(scalar), self)
+        return _algebra.Scaled(1 / as_factor(scalar), self)
 
     def __neg__(self) -> Operator:
-        return Scaled(-1.0, self)
+        return _algebra.Scaled(-1.0, self)
 
     def matvec(self, x: Any) -> np.ndarray:
         """`op @ x` as a NumPy array. With `rmatvec`, it lets SciPy's solvers take the operator."""
@@ -184,20 +182,8 @@ class Operator(Pytree):
         return f"<{description}: {source} → {target}, {self.dtype}>"
 
 
-def _as_operator(value: Any) -> Operator:
-    from jorim.operators._convert import as_operator  # it imports every kind, and they this file
-
-    return as_operator(value)
-
-
-def _is_operator_like(value: Any) -> bool:
-    from jorim.operators._convert import is_operator_like
-
-    return is_operator_like(value)
-
-
-def _as_factor(value: Any) -> Array:
-    if _is_operator_like(value) or np.size(value) != 1:
+def as_factor(value: Any) -> Array:
+    if _convert.is_operator_like(value) or np.size(value) != 1:
         raise TypeError("* and / take an operator and a scalar; use @ for a matrix product")
     return as_array(value, "the scalar factor").reshape(())
 
@@ -223,14 +209,14 @@ def common_dtype(tree: Any) -> np.dtype:
 
 
 @compiled("transposed")
-def _multiply(op: Operator, x: Array, transposed: bool = False) -> Array:
+def multiply(op: Operator, x: Array, transposed: bool = False) -> Array:
     block = x.reshape(len(x), -1)
     rows = op.shape[1 if transposed else 0]
     dtype = common_dtype((op, x))
     if block.size == 0:
         return jnp.zeros((rows, 0), dtype)
     if is_complex(x.dtype) and not is_complex(op.dtype):  # rather than promote the operator
-        result = from_parts(_multiply(op, to_parts(block), transposed))
+        result = from_parts(multiply(op, to_parts(block), transposed))
     else:
         result = (op.adjoint if transposed else op.forward)(block.astype(dtype))
     if result.shape != (rows, block.shape[1]):
@@ -266,169 +252,5 @@ class Builtin(Operator):
     """An operator whose products are this library's own, so that its adjoint needs no check."""
 
 
-class Composite(Builtin):
-    """A node of the algebra, which does little but pass blocks on to its operands."""
-
-
-def _forward(op: Operator, X: Array) -> Array:
-    # Only the leaves get a `jit` of their own: nested ones soon exhaust Python's stack.
-    return op.forward(X) if isinstance(op, Composite) else _multiply(op, X)
-
-
-def _adjoint(op: Operator, Y: Array) -> Array:
-    return op.adjoint(Y) if isinstance(op, Composite) else _multiply(op, Y, transposed=True)
-
-
-class Adjoint(Composite):
-    def __init__(self, operator: Operator) -> None:
-        super().__init__(operator.out_shape, operator.in_shape)
-        self.operator = operator
-
-    def forward(self, X: Array) -> Array:
-        return _adjoint(self.operator, X)
-
-    def adjoint(self, Y: Array) -> Array:
-        return _forward(self.operator, Y)
-
-    @property
-    def H(self) -> Operator:
-        return self.operator
-
-    def _matrix(self) -> Array:
-        return adjoint(self.operator._matrix())
-
-    def _diagonal(self) -> Array | None:
-        diagonal = self.operator._diagonal()
-        return None if diagonal is None else jnp.conj(diagonal)
-
-    def _describe(self) -> str:
-        operand = self.operator._describe()
-        loose = isinstance(unshaped(self.operator), Product | Scaled)
-        return f"({operand}).H" if loose else f"{operand}.H"
-
-
-class Conjugate(Composite):
-    def __init__(self, operator: Operator) -> None:
-        super().__init__(operator.in_shape, operator.out_shape)
-        self.operator = operator
-
-    def forward(self, X: Array) -> Array:
-        return jnp.conj(_forward(self.operator, jnp.conj(X)))
-
-    def adjoint(self, Y: Array) -> Array:
-        return jnp.conj(_adjoint(self.operator, jnp.conj(Y)))
-
-    def _describe(self) -> str:
-        return f"conj({self.operator._describe()})"
-
-
-class Reshaped(Composite):
-    def __init__(self, operator: Operator, in_shape: int | Shape, out_shape: int | Shape) -> None:
-        super().__init__(in_shape, out_shape)
-        if self.shape != operator.shape:
-            raise ValueError(
-                f"in_shape {self.in_shape} and out_shape {self.out_shape} do not fit "
-                f"an operator of shape {operator.shape}"
-            )
-        self.operator = operator
-
-    def forward(self, X: Array) -> Array:
-        return _forward(self.operator, X)
-
-    def adjoint(self, Y: Array) -> Array:
-        return _adjoint(self.operator, Y)
-
-    def reshape(self, in_shape: int | Shape, out_shape: int | Shape) -> Operator:
-        return self.operator.reshape(in_shape, out_shape)
-
-    def _matrix(self) -> Array:
-        return self.operator._matrix()
-
-    def _diagonal(self) -> Array | None:
-        return self.operator._diagonal()
-
-    def _describe(self) -> str:
-        return self.operator._describe()
-
-
-def unshaped(op: Operator) -> Operator:
-    """The operator under any change of image shapes."""
-    return op.operator if isinstance(op, Reshaped) else op
-
-
-class Scaled(Composite):
-    def __init__(self, scalar: Any, operator: Operator) -> None:
-        super().__init__(operator.in_shape, operator.out_shape)
-        self.scalar, self.operator = _as_factor(scalar), operator
-
-    def forward(self, X: Array) -> Array:
-        return self.scalar * _forward(self.operator, X)
-
-    def adjoint(self, Y: Array) -> Array:
-        return jnp.conj(self.scalar) * _adjoint(self.operator, Y)
-
-    def _matrix(self) -> Array:
-        return self.scalar * self.operator._matrix()
-
-    def _diagonal(self) -> Array | None:
-        diagonal = self.operator._diagonal()
-        return None if diagonal is None else self.scalar * diagonal
-
-    def _describe(self) -> str:
-        return f"scalar * {self.operator._describe()}"
-
-
-class Sum(Composite):
-    def __init__(self, left: Operator, right: Operator) -> None:
-        if left.shape != right.shape:
-            raise ValueError(f"cannot add operators of shapes {left.shape} and {right.shape}")
-        super().__init__(
-            max(left.in_shape, right.in_shape, key=len),
-            max(left.out_shape, right.out_shape, key=len),
-        )
-        self.left, self.right = left, right
-
-    def _terms(self) -> list[Operator]:
-        """The summands, found without recursion, since every update lengthens the chain."""
-        terms: list[Operator] = []
-        pending: list[Operator] = [self]
-        while pending:
-            term = pending.pop()
-            if isinstance(plain := unshaped(term), Sum):
-                pending += [plain.right, plain.left]
-            else:
-                terms.append(term)
-        return terms
-
-    def forward(self, X: Array) -> Array:
-        return reduce(add, (_forward(term, X) for term in self._terms()))
-
-    def adjoint(self, Y: Array) -> Array:
-        return reduce(add, (_adjoint(term, Y) for term in self._terms()))
-
-    def _matrix(self) -> Array:
-        return reduce(add, (term._matrix() for term in self._terms()))
-
-    def _diagonal(self) -> Array | None:
-        diagonals = [term._diagonal() for term in self._terms()]
-        return None if any(d is None for d in diagonals) else reduce(add, diagonals)
-
-    def _describe(self) -> str:
-        return f"({' + '.join(term._describe() for term in self._terms())})"
-
-
-class Product(Composite):
-    def __init__(self, left: Operator, right: Operator) -> None:
-        if left.shape[1] != right.shape[0]:
-            raise ValueError(f"cannot multiply operators of shapes {left.shape} and {right.shape}")
-        super().__init__(right.in_shape, left.out_shape)
-        self.left, self.right = left, right
-
-    def forward(self, X: Array) -> Array:
-        return _forward(self.left, _forward(self.right, X))
-
-    def adjoint(self, Y: Array) -> Array:
-        return _adjoint(self.right, _adjoint(self.left, Y))
-
-    def _describe(self) -> str:
-        return f"{self.left._describe()} @ {self.right._describe()}"
+# These derive from the classes above, whose methods in turn build their operators.
+from jorim.operators import _algebra, _convert  # noqa: E402

@@ -11,7 +11,8 @@ from jax import Array
 
 from jorim._core.arrays import Shape, as_array, as_shape, is_complex, is_traced
 from jorim._core.control import compiled
-from jorim.operators._base import Builtin, Operator, Scaled, unshaped
+from jorim.operators._algebra import Scaled, unshaped
+from jorim.operators._base import Builtin, Operator
 from jorim.operators._filter import Filter, fourier_filter, to_block, to_images
 from jorim.operators._plain import as_vector
 
