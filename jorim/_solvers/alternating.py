@@ -1,5 +1,6 @@
 """The paper's Algorithm 2: the next column by alternating between x and y."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,12 +11,13 @@ from jorim._core.arrays import epsilon
 from jorim._core.linalg import divide, dots, inner, outside
 from jorim._model.products import Model
 from jorim._model.solution import Solution
+from jorim._model.status import Status, flag, worst
 from jorim._solvers.assemble import rounding_floor
 from jorim._solvers.inner import InnerSolver
-from jorim._solvers.preconditioner import Preconditioner
+from jorim._solvers.preconditioner import LARGEST_SLACK, Preconditioner
 from jorim._solvers.stopping import Target
 
-_PAPER_TOL = 1e-6
+PAPER_TOL = 1e-6
 _MARGIN = 10
 """The iteration aims this much below `accuracy`, since it can only estimate what is left."""
 
@@ -43,9 +45,8 @@ def start_column(
     seed = probes.split(seed, 1024 + solution.rank)
     y = jnp.ones((model.m, 1), model.dtype)
     if random:
-        basis = (
-            jnp.linalg.qr(solution.Y)[0] * (jnp.arange(len(solution.gains)) < solution.rank)[None]
-        )
+        used = jnp.arange(len(solution.gains)) < solution.rank
+        basis = jnp.linalg.qr(solution.Y)[0] * used[None]
         y = outside(basis, probes.uniform(seed, (model.m, 1), y.dtype))
     known = jnp.array(False) if given is None else jnp.any(given != 0)
     first = jnp.zeros_like(y) if given is None else given
@@ -69,7 +70,7 @@ def alternate(
     `leeway` multiplies the change in the arguments at which it stops.
     """
     X, eps = solution.X, epsilon(model.dtype)
-    rtol = jnp.maximum(0.1 / jnp.sqrt(jnp.minimum(preconditioner.slack, 1e4)), 10 * eps)
+    rtol = jnp.maximum(0.1 / jnp.sqrt(jnp.minimum(preconditioner.slack, LARGEST_SLACK)), 10 * eps)
     before = jnp.sum(solution.gains)
     floor = rounding_floor(solution.f + before)
 
@@ -90,14 +91,12 @@ def alternate(
         # The paper's rule watches f and the arguments. A slow iteration passes it early, so what
         # is left must be small too: the sum of a geometric series at the present rate.
         scale = jnp.minimum(jnp.maximum(solution.f - gain, 0), before + gain)
-        tol = jnp.clip(target.tol, (10 * eps) ** 2, _PAPER_TOL)
+        tol = jnp.clip(target.tol, (10 * eps) ** 2, PAPER_TOL)
         small = tol * scale
         budget = target.accuracy * scale / (_MARGIN * len(solution.gains))
         rate = divide(change, last.change)
-        converging = (jnp.abs(gain - last.gain) <= leeway * small + 8 * eps * gain) & (
-            change <= leeway * small
-        )
-        converging &= change <= leeway * budget * (1 - rate)
+        converging = jnp.abs(gain - last.gain) <= leeway * small + 8 * eps * gain
+        converging &= change <= leeway * jnp.minimum(small, budget * (1 - rate))
         rounding = (rate >= 1) & (change <= jnp.maximum(floor, eps * gain))
         finished = (converging | rounding | (change == 0)) & (last.iterations > 0)
         return Column(x, y, Sy, Fy, gain, change, finished, last.iterations + 1)
@@ -110,6 +109,23 @@ def alternate(
     zero = jnp.zeros((), model.real)
     first = Column(0 * x, y, 0 * y, x, zero, zero, jnp.array(False), jnp.int32(0))
     return lax.while_loop(unfinished, turn, first)
+
+
+def with_column(solution: Solution, column: Column) -> Solution:
+    """`solution` with `column` in its next free place, unless that gains nothing."""
+    f0, room = solution.f + jnp.sum(solution.gains), len(solution.gains)
+    useful = column.gain > (10 * epsilon(f0.dtype)) ** 2 * jnp.abs(f0)
+    here = useful & (jnp.arange(room) == solution.rank)
+    return dataclasses.replace(
+        solution,
+        X=jnp.where(here[None], column.x, solution.X),
+        Y=jnp.where(here[None], column.y, solution.Y),
+        gains=jnp.where(here, column.gain, solution.gains),
+        f=solution.f - jnp.where(jnp.any(here), column.gain, 0),
+        rank=solution.rank + jnp.any(here),
+        status=worst(solution.status, flag(~column.finished, Status.MAX_ITERATIONS)),
+        iterations=solution.iterations + column.iterations,
+    )
 
 
 def probe_changes(solution: Solution, column: Column, Z: Array) -> Array:

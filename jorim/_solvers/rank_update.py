@@ -1,4 +1,4 @@
-"""The paper's Algorithm 1: the update one rank at a time."""
+"""The update one rank at a time: the paper's Algorithm 1, and one turn of it."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jorim._core import progress as bar
-from jorim._core.arrays import epsilon, is_traced
+from jorim._core.arrays import is_traced
 from jorim._core.control import compiled, frozen
 from jorim._core.linalg import dots, fit_columns
 from jorim._core.probes import Seed, seed_from
@@ -15,16 +15,23 @@ from jorim._model.problem import Problem
 from jorim._model.products import Model
 from jorim._model.risk import probes_for, risk, risk_probes
 from jorim._model.solution import Solution, as_rank, blank, require_solution
-from jorim._model.status import Status, flag, input_status, warn_unless_converged, worst
-from jorim._solvers.alternating import Column, alternate, probe_changes, start_column
-from jorim._solvers.assemble import assemble, checked_status, rounding_floor, within_tol
-from jorim._solvers.block import search, usable_start
+from jorim._model.status import Status, input_status, warn_unless_converged, worst
+from jorim._solvers.alternating import (
+    PAPER_TOL,
+    alternate,
+    probe_changes,
+    start_column,
+    with_column,
+)
+from jorim._solvers.assemble import assemble, checked_status
+from jorim._solvers.block import usable_start
 from jorim._solvers.confirm import confirmed
 from jorim._solvers.derivative import Sensitivity, differentiable, reuse
 from jorim._solvers.inner import LSQR, InnerSolver
-from jorim._solvers.preconditioner import Preconditioner, prepare
+from jorim._solvers.preconditioner import prepare
 from jorim._solvers.stopping import Target, as_target
 from jorim._solvers.subspace import Subspace, expand
+from jorim._solvers.verdict import verify
 
 _DEFAULT_INNER = LSQR()
 
@@ -57,7 +64,7 @@ def rank_update(
         key: start each column from a random y ⟂ Y, rather than from ones.
         accuracy: converged means that f is within `accuracy` × min(f, total gain) of the optimum.
         max_iterations: the most alternations for one column.
-        probes: as for `solve`. By default f is exact for up to 2048 unknowns.
+        probes: as for `solve`. By default f is exact for up to 4096 unknowns.
         progress: show a progress bar.
 
     >>> print(rank_update(Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0), 2).gains.round(6))
@@ -101,7 +108,7 @@ def alternating_step(
             "Start from Solution.empty with a higher rank."
         )
     plan = _plan(problem, inner, key, None, False)
-    target, seed = frozen(as_target(1e-6, accuracy, max_iterations)), seed_from(key)
+    target, seed = frozen(as_target(PAPER_TOL, accuracy, max_iterations)), seed_from(key)
     fixed = frozen(problem)
     solution, sensitivity = _alternating_step(fixed, frozen(solution), target, seed, plan)
     solution = confirmed(fixed, solution, target.accuracy, plan.probes, seed, refine=False)
@@ -124,23 +131,6 @@ def _plan(problem: Problem, inner: Any, key: Any, probes: int | None, progress: 
     inner._check(problem)
     count = probes_for(problem, probes, exact=True)
     return _Plan(inner, key is not None, count, bool(progress))
-
-
-def _with_column(solution: Solution, column: Column) -> Solution:
-    """`solution` with `column` in its next free place, unless that gains nothing."""
-    f0, room = solution.f + jnp.sum(solution.gains), len(solution.gains)
-    useful = column.gain > (10 * epsilon(f0.dtype)) ** 2 * jnp.abs(f0)
-    here = useful & (jnp.arange(room) == solution.rank)
-    return dataclasses.replace(
-        solution,
-        X=jnp.where(here[None], column.x, solution.X),
-        Y=jnp.where(here[None], column.y, solution.Y),
-        gains=jnp.where(here, column.gain, solution.gains),
-        f=solution.f - jnp.where(jnp.any(here), column.gain, 0),
-        rank=solution.rank + jnp.any(here),
-        status=worst(solution.status, flag(~column.finished, Status.MAX_ITERATIONS)),
-        iterations=solution.iterations + column.iterations,
-    )
 
 
 @compiled("rank", "plan", iterative=True)
@@ -169,7 +159,7 @@ def _rank_update(
         leeway = jnp.clip((room - solution.rank) / 2, 1, 20).astype(model.real) ** 2
         column = alternate(model, solution, first, plan.inner, preconditioner, target, leeway)
         samples += -column.gain if plan.probes is None else probe_changes(solution, column, Z)
-        grown = dataclasses.replace(_with_column(solution, column), f=jnp.mean(samples))
+        grown = dataclasses.replace(with_column(solution, column), f=jnp.mean(samples))
         if plan.progress:
             bar.advance("rank_update", rank, jnp.minimum(grown.rank, rank))
         more = (grown.rank > solution.rank) & (grown.rank < room)
@@ -183,7 +173,7 @@ def _rank_update(
 
     V, _, FV = expand(model, Subspace.empty(model, room), built.Y)[0].leading(rank)
     gains = dots(FV, FV)
-    verdict = _verify(model, V, gains, built, preconditioner, target, seed)
+    verdict = verify(model, V, gains, built, preconditioner, target, seed)
     solution = assemble(
         model,
         V,
@@ -194,7 +184,7 @@ def _rank_update(
         probes=plan.probes,
         seed=seed,
     )
-    return solution, reuse(preconditioner, jnp.minimum(target.tol, 1e-6), seed)
+    return solution, reuse(preconditioner, jnp.minimum(target.tol, PAPER_TOL), seed)
 
 
 @compiled("plan", iterative=True)
@@ -205,13 +195,13 @@ def _alternating_step(
     preconditioner = plan.inner._prepare(model, prepare(model, seed))
     first = start_column(model, solution, plan.random, seed, None)
     column = alternate(model, solution, first, plan.inner, preconditioner, target)
-    grown = _with_column(dataclasses.replace(solution, status=jnp.int32(0)), column)
+    grown = with_column(dataclasses.replace(solution, status=jnp.int32(0)), column)
     f, f_error = risk(problem, grown.X, grown.Y, plan.probes, seed)
     grown = dataclasses.replace(grown, f=f, f_error=f_error)
 
     filled = jnp.minimum(solution.rank + 1, len(solution.gains))
     gains = grown.gains
-    verdict = _verify(model, grown.Y, gains, grown, preconditioner, target, seed, filled)
+    verdict = verify(model, grown.Y, gains, grown, preconditioner, target, seed, filled)
     last = gains[jnp.maximum(grown.rank - 1, 0)]
     grown = dataclasses.replace(
         grown,
@@ -220,45 +210,3 @@ def _alternating_step(
         status=worst(verdict.status, checked_status(model, f, jnp.sum(gains))),
     )
     return grown, reuse(preconditioner, target.tol, seed)
-
-
-class _Verdict(NamedTuple):
-    status: Array
-    next_gain: Array
-    next_gain_error: Array
-
-
-def _verify(
-    model: Model,
-    Y: Array,
-    gains: Array,
-    built: Solution,
-    preconditioner: Preconditioner,
-    target: Target,
-    seed: Seed,
-    count: Array | None = None,
-) -> _Verdict:
-    """Whether the first `count` gains are the optimal ones.
-
-    One vector at a time cannot tell a plateau from the top. The block solver can, so it is run
-    from the result and must find little to add. It judges only: its vectors are not used.
-    """
-    rank = len(gains)
-    strict = Target(target.tol, target.accuracy / 10, 1000)
-    found = search(model, rank, preconditioner, strict, Y, seed, audit=True)
-    best = fit_columns(dots(found.space.FB, found.space.FB), rank + 1)
-    f0, total = built.f + jnp.sum(built.gains), jnp.sum(gains)
-    if count is None:
-        due = within_tol(best[:rank], jnp.maximum(f0 - total, 0), 2 * target.tol) | (gains > 0)
-    else:
-        due = jnp.arange(rank) < count
-    lacking = jnp.sum(jnp.where(due, best[:rank] - gains, 0))
-    rounding = rounding_floor(f0) + 10 * epsilon(model.dtype) * total
-    short = lacking > 0.9 * target.accuracy * jnp.clip(f0 - total, 0, total) + rounding
-    short &= total + lacking > epsilon(model.dtype) * f0
-    cause = jnp.where(built.status > 0, built.status, Status.SUBOPTIMAL.value)
-    return _Verdict(
-        worst(found.status, jnp.where(short, cause, 0)),
-        best[rank if count is None else count],
-        found.next_gain_error + jnp.abs(lacking) + rounding,
-    )

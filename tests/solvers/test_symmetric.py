@@ -96,8 +96,19 @@ def test_no_worse_than_scipy(arrays):
         arguments(TURN * 0.7 ** np.arange(N) @ TURN.T, 0.01),
         arguments(blur(2.0), 0.1),
         arguments(blur(2.0), 0.01, P=tikhonov(blur(2.0), 0.1)),
+        arguments(np.pad([[1.0, -1], [-1, 1]], (0, N - 2)), 1.0),
+        arguments(np.diag(np.linspace(1, 2, N)), 0.0, var=0.7 ** np.arange(N)),
+        arguments(np.eye(N), 0.1, var=np.maximum(2.0 - np.arange(N), 0)),
     ],
-    ids=["identity", "geometric", "blur", "too smooth an inverse"],
+    ids=[
+        "identity",
+        "geometric",
+        "blur",
+        "too smooth an inverse",
+        "ones in the null space",
+        "no noise",
+        "zero variances",
+    ],
 )
 def test_reaches_the_optimum_where_that_is_semidefinite(arrays):
     """Other sets of eigenvectors are local minima here, and trap a random start."""
@@ -183,6 +194,25 @@ def test_converged_is_never_claimed_early():
 def test_needs_a_square_operator():
     with pytest.raises(ValueError, match=r"square A, got shape \(3, 2\)"):
         jorim.symmetric(jorim.Problem(np.ones((3, 2)), 1.0), 1)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "status"),
+    [
+        ("A", np.nan, "NOT_FINITE"),
+        ("P", np.inf, "NOT_FINITE"),
+        ("var", np.inf, "NOT_FINITE"),
+        ("var", -1e-3, "INVALID_COVARIANCE"),
+    ],
+)
+def test_under_jit_bad_input_gets_a_status(name, value, status):
+    spoilt = GENERAL[name].copy()
+    spoilt.flat[1] = value
+    problem = jax.jit(lambda arrays: problem_from(**arrays))(GENERAL | {name: spoilt})
+    with pytest.warns(jorim.ConvergenceWarning):
+        solution = jorim.symmetric(problem, RANK)
+    assert solution.status == jorim.Status[status]
+    assert solution.iterations < 1000
 
 
 @pytest.mark.parametrize("complex_", [False, True], ids=["real", "complex and masked"])

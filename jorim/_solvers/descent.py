@@ -1,0 +1,123 @@
+"""A good local minimum of the quartic, by optax's L-BFGS."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jorim._core import probes as random
+from jorim._core import progress as bar
+from jorim._core.arrays import epsilon
+from jorim._core.linalg import divide, dots, root
+from jorim._model.products import Model
+from jorim._solvers.quartic import Units, best_first, gauged, newton_step
+from jorim._solvers.solve import solve
+
+_WINDOW = 10
+
+
+class Minimum(NamedTuple):
+    X: Array
+    left: Any  # what Newton's method would still gain
+    exhausted: Any
+    iterations: Any
+
+
+def local_minimum(
+    model: Model, rank: int, max_iterations: int, seed: random.Seed, progress: bool
+) -> Minimum:
+    """The better of two local minima, from three descents that share their compiled code.
+
+    With no limit on the rank the problem is convex, so spare columns remove poor minima. The first
+    descent has them. The second goes on from its best columns, and the third starts at random.
+    Columns that start at zero stay there.
+    """
+    if rank == 0:
+        return Minimum(jnp.zeros((model.n, 0), model.dtype), 0, False, 0)
+    informed, blind, units = _starts(model, min(2 * rank + 2, model.n), seed)
+    kept = (jnp.arange(informed.shape[1]) < rank)[None]
+
+    def descent(state: tuple[Array, Array], afresh: Array) -> Any:
+        X, before = state
+        z = units.pack(jnp.where(afresh & kept, blind, jnp.where(afresh, 0, X)))
+        z, after = _descend(units.quartic(model), z, before, before + max_iterations, progress)
+        X, gains = best_first(model, units.unpack(z, model))
+        result = X[:, :rank], jnp.sum(gains[:rank]), after - before == max_iterations
+        return (jnp.where(kept, X, 0), after), result
+
+    (_, iterations), results = lax.scan(descent, (informed, jnp.int32(0)), jnp.arange(3) == 2)
+    if progress:
+        bar.close("symmetric", iterations)
+    best = 1 + jnp.argmax(results[1][1:])
+    X, _, exhausted = (result[best] for result in results)
+
+    z = units.pack(X)
+    gradient, hessian = jax.linearize(jax.grad(gauged(model, units, z)), z)
+    newton = newton_step(hessian, gradient, 1e-2)
+    left = jnp.abs(dots(gradient, newton.solution)[0]) * units.f
+    return Minimum(X, jnp.where(newton.unfinished[0], jnp.inf, left), exhausted, iterations)
+
+
+def _starts(model: Model, width: int, seed: random.Seed) -> tuple[Array, Array, Units]:
+    """The optimum without symmetry, with each direction at its best length; and a short random X.
+
+    A direction that would need a negative weight gives way to a random one.
+    """
+    free = model.mask @ solve(model.problem, width, accuracy=1e-2, max_iterations=100, probes=2).X
+    noise = model.mask @ random.uniform(random.split(seed, 2), free.shape, model.dtype)
+    noise /= model.n**0.5
+
+    def measure(X: Array) -> tuple[Array, Array]:
+        SX, FX = model.S_and_F(X)
+        return dots(X, SX), FX
+
+    (free_size, F_free), (noise_size, F_noise) = measure(free), measure(noise)
+    # Enough noise to leave a saddle point, but not to drown a direction in which S is small.
+    X = free + 0.1 * root(jnp.minimum(divide(free_size, noise_size), 1))[None] * noise
+    size, FX = measure(X)
+    useful = (dots(free, F_free) > 0) & (dots(X, FX) > 0)
+    noise_pull = 0.01 * jnp.max(jnp.abs(F_noise), axis=0)
+    blind = noise * root(divide(noise_pull, noise_size))[None]
+    pull = jnp.where(useful, dots(X, FX), noise_pull)
+    weights = divide(pull, jnp.where(useful, dots(X, X) * size, noise_size))
+    informed = jnp.where(useful[None], X * root(weights)[None], blind)
+    return informed, blind, Units(root(jnp.max(weights)), jnp.max(weights * pull))
+
+
+class _Descent(NamedTuple):
+    z: Array
+    state: Any
+    values: Array  # the latest few, newest last
+    iterations: Array
+
+
+def _descend(
+    quartic: Callable[[Array], Array], z: Array, done: Array, limit: Array, progress: bool
+) -> tuple[Array, Array]:
+    """Where L-BFGS stops making progress, and `done` plus its iterations."""
+    optimizer, eps = optax.lbfgs(), epsilon(z.dtype)
+    value_and_gradient = optax.value_and_grad_from_state(quartic)
+
+    def step(last: _Descent) -> _Descent:
+        value, gradient = value_and_gradient(last.z, state=last.state)
+        update, state = optimizer.update(
+            gradient, last.state, last.z, value=value, grad=gradient, value_fn=quartic
+        )
+        if progress:
+            bar.advance("symmetric", None, last.iterations + 1)
+        values = jnp.append(last.values[1:], value.astype(z.dtype))
+        return _Descent(last.z + update, state, values, last.iterations + 1)
+
+    def falling(descent: _Descent) -> Array:
+        oldest, newest = descent.values[0], descent.values[-1]
+        going = (descent.iterations == done) | (
+            oldest - newest > 10 * eps * jnp.abs(newest) + eps**2
+        )
+        return going & (descent.iterations < limit)
+
+    begin = _Descent(z, optimizer.init(z), jnp.full(_WINDOW, jnp.inf, z.dtype), done)
+    end = lax.while_loop(falling, step, begin)
+    return end.z, end.iterations
