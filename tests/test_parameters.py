@@ -168,3 +168,8 @@ def test_mistakes_are_named():
 def test_a_large_blur_keeps_its_transform_under_jit(large_blur):
     A, b, _ = large_blur
     assert_allclose(jax.jit(lambda b: gcv(A, b))(b), gcv(A, b), rtol=1e-6)
+
+
+def test_under_jit_an_infinity_gives_nan_rather_than_a_hang():
+    _, matrix, b, _ = case("tall")
+    assert np.isnan(jax.jit(gcv)(np.where(np.eye(60, 40), np.inf, matrix), b))

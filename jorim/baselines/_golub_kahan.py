@@ -1,58 +1,22 @@
-"""Golub–Kahan bidiagonalisation, A·Q = W·B, and the inverse that it gives."""
+"""The inverse that Golub–Kahan bidiagonalisation, A·Q = W·B, gives."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorim._core.arrays import as_array, as_count, as_flat, epsilon
+from jorim._core.arrays import MAX_BYTES, as_array, as_count, as_flat, require_memory
 from jorim._core.control import compiled
-from jorim._core.linalg import adjoint, divide, dots, inner
-from jorim.operators import LowRank, Operator, as_operator
-from jorim.operators._base import common_dtype
+from jorim._core.linalg import adjoint
+from jorim.operators import LowRank, Operator
+from jorim.operators._bidiagonal import Recurrence
+from jorim.operators._checks import as_checked_operator
+from jorim.operators._singular import rank_floor
 
 
-class Recurrence(NamedTuple):
-    """The latest vectors, and entries of B, with a column for each starting vector."""
-
-    q: Array
-    w: Array
-    alpha: Array
-    beta: Array
-    largest: Array  # of the entries so far: the scale against which a breakdown is judged
-
-    @classmethod
-    def start(cls, A: Operator, block: Array) -> "Recurrence":
-        w = divide(block, jnp.max(jnp.abs(block), axis=0, keepdims=True))
-        w, beta = _normalize(w.astype(common_dtype((A, block))), 0)
-        zero = jnp.zeros_like(beta)
-        return cls(jnp.zeros((A.shape[1], w.shape[1]), w.dtype), w, zero, zero, zero)
-
-    def advance(self, A: Operator, Q: Array | None = None, W: Array | None = None) -> "Recurrence":
-        """One step, reorthogonalised against `Q` and `W` if given. After a breakdown all is 0."""
-        floor = 8 * epsilon(self.w.dtype) * self.largest
-        q, alpha = _normalize(_without(Q, A.H @ self.w - self.beta[None] * self.q), floor)
-        largest = jnp.maximum(self.largest, alpha)
-        floor = 8 * epsilon(self.w.dtype) * largest
-        w, beta = _normalize(_without(W, A @ q - alpha[None] * self.w), floor)
-        return Recurrence(q, w, alpha, beta, jnp.maximum(largest, beta))
-
-
-def _normalize(block: Array, floor: Any) -> tuple[Array, Array]:
-    squares = dots(block, block)
-    broken = squares <= floor**2
-    lengths = jnp.where(broken, 0, jnp.sqrt(jnp.where(broken, 1, squares)))
-    return divide(block, lengths[None]), lengths
-
-
-def _without(basis: Array | None, block: Array) -> Array:
-    if basis is not None:
-        for _ in range(2):  # the second pass removes what cancellation left of the first
-            block -= basis @ inner(basis, block)
-    return block
-
-
-def golub_kahan(A: Any, b: Any, steps: int, *, reorthogonalize: bool = True) -> Operator:
+def golub_kahan(
+    A: Any, b: Any, steps: int, *, reorthogonalize: bool = True, max_bytes: float = MAX_BYTES
+) -> Operator:
     """Q·B⁺·Wᴴ from `steps` steps of Golub–Kahan bidiagonalisation that start at `b`.
 
     It maps `b` to LSQR's iterate of that number, and serves for data that resemble `b`. Only
@@ -65,9 +29,11 @@ def golub_kahan(A: Any, b: Any, steps: int, *, reorthogonalize: bool = True) -> 
     >>> print((P @ jnp.ones(2)).round(3))
     [1.  0.5]
     """
-    A = as_operator(A, "A")
+    A = as_checked_operator(A, "A")
     b = as_flat(as_array(b, "b"), "b", A.out_shape)
     steps = min(as_count(steps, "steps", least=1), *A.shape)
+    needed = 3 * steps * (sum(A.shape) + 2 * steps) * A.dtype.itemsize  # with the SVD of B
+    require_memory(needed, max_bytes, f"A basis of {steps} steps", "Take fewer steps")
     return _krylov_inverse(A, b, steps, bool(reorthogonalize)).reshape(A.out_shape, A.in_shape)
 
 
@@ -85,8 +51,3 @@ def _krylov_inverse(A: Operator, b: Array, steps: int, reorthogonalize: bool) ->
     (_, Q, W), (alphas, betas) = lax.scan(step, (first, Q, W), k)
     B = jnp.zeros((steps + 1, steps), alphas.dtype).at[k, k].set(alphas).at[k + 1, k].set(betas)
     return LowRank(Q, W @ adjoint(jnp.linalg.pinv(B, rtol=rank_floor(A.shape, B.dtype))))
-
-
-def rank_floor(shape: tuple[int, int], dtype: Any) -> float:
-    """The share of the largest singular value below which another is mere rounding."""
-    return 4 * max(shape) ** 0.5 * epsilon(dtype)

@@ -5,27 +5,27 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jorim._core.arrays import MAX_BYTES, as_count, is_sharded
+from jorim._core import probes
+from jorim._core.arrays import MAX_BYTES, as_count, epsilon, is_sharded, is_traced
 from jorim._core.control import compiled, frozen, with_derivatives_of
 from jorim._core.krylov import implicit_solve
 from jorim._core.linalg import adjoint, divide
 from jorim._model.problem import Problem, require_problem
 from jorim._model.products import Model
 from jorim._model.solution import as_inverse
-from jorim._model.status import warn_unless_converged
+from jorim._model.status import Status, flag, input_status, warn_unless_converged
 from jorim._solvers.factorization import basis_width, bytes_needed, factorize
 from jorim._solvers.preconditioner import prepare
 from jorim.operators import Convolution, Dense, Operator
-from jorim.operators._convolution import (
-    as_convolution,
-    as_filter,
-    is_diagonalised,
-    nearest_transform,
-    spectrum,
-)
+from jorim.operators._checks import as_checked_operator, mismatch
+from jorim.operators._convolution import as_filter, nearest_transform, spectrum
 from jorim.operators._inverse import Inverse
+from jorim.operators._singular import as_diagonalised, transform_floor
 
 _DENSE_UP_TO = 2048
+
+_ROUNDING_SHARE = 1e-2
+"""How much of an image may be rounding errors before an inner solve is given up."""
 
 
 def tikhonov(
@@ -39,15 +39,17 @@ def tikhonov(
     >>> print(tikhonov(jnp.array([[2.0]]), 1.0).to_dense().round(6))
     [[0.4]]
     """
-    problem = Problem(A, eta)
-    blur = as_convolution(problem.A)
-    if blur is not None and problem.eta.ndim == 0 and is_diagonalised(blur):
+    problem = Problem(as_checked_operator(A, "A"), eta)
+    max_iterations = as_count(max_iterations, "max_iterations")
+    (m, n), scalar = problem.shape, problem.eta.ndim == 0
+    if scalar and (blur := as_diagonalised(problem.A)):
         return as_inverse(problem, _tikhonov_filter(blur, problem.eta))
-    limits: Any = {"max_bytes": max_bytes, "max_iterations": max_iterations}
-    tall = problem.shape[0] > problem.shape[1]
-    if tall and problem.eta.ndim == 0 and not _is_dense(problem, max_bytes):
-        return bayes(Problem(problem.A.H, eta), **limits).H  # iterate on AᴴA, the smaller
-    return bayes(problem, **limits)
+    if scalar and m > n and not _is_dense(problem, max_bytes):
+        # AᴴA is the smaller system, but the rounding errors in Aᴴb then grow by 1/η², not 1/η.
+        R = _by_inner_solve(Problem(problem.A.H, eta), max_iterations).H
+        if not _is_spoilt(problem, R):
+            return R
+    return _optimum("tikhonov", problem, max_bytes, max_iterations)
 
 
 def bayes(
@@ -57,7 +59,7 @@ def bayes(
 
     It is a stored matrix if A is dense or small and the factorisation fits in `max_bytes`.
     Otherwise every product runs conjugate gradients, and returns NaN if `max_iterations` of them
-    do not suffice.
+    do not suffice. Outside `jit`, it warns if the precision is too low for `eta`.
 
     >>> print(bayes(Problem(jnp.eye(1), 1.0, prior=jorim.Prior(var=3.0))).to_dense().round(6))
     [[0.75]]
@@ -65,13 +67,50 @@ def bayes(
     require_problem(problem)
     max_iterations = as_count(max_iterations, "max_iterations")
     problem = problem._replace(P=None)
-    if not _is_dense(problem, max_bytes):
-        model = Model(problem)
-        S_inverse = Inverse(model.S, _preconditioner(frozen(problem)), max_iterations)
-        return as_inverse(problem, model.G @ model.A.H @ S_inverse)
-    matrix, status = _bayes_matrix(problem)
-    warn_unless_converged("bayes", status, problem.dtype)
-    return as_inverse(problem, Dense(matrix))
+    if not is_traced(problem):
+        warn_unless_converged("bayes", _input_status(problem), problem.dtype)
+    return _optimum("bayes", problem, max_bytes, max_iterations)
+
+
+_input_status = compiled()(input_status)
+
+
+def _optimum(name: str, problem: Problem, max_bytes: float, max_iterations: int) -> Operator:
+    if _is_dense(problem, max_bytes):
+        matrix, status = _bayes_matrix(problem)
+        R = as_inverse(problem, Dense(matrix))
+    else:
+        R = _by_inner_solve(problem, max_iterations)
+        status = flag(_is_spoilt(problem, R), Status.PRECISION)
+    warn_unless_converged(name, status, problem.dtype)
+    return R
+
+
+def _by_inner_solve(problem: Problem, max_iterations: int) -> Operator:
+    model = Model(problem)
+    S_inverse = Inverse(model.S, _preconditioner(frozen(problem)), max_iterations)
+    return as_inverse(problem, model.G @ model.A.H @ S_inverse)
+
+
+def _is_spoilt(problem: Problem, R: Operator) -> bool:
+    """Whether rounding is known to swamp the products of R. It shows as R(3b) ≠ 3·R(b)."""
+    if is_traced(R):
+        return False
+    b, doubtful = _typical_data(problem)
+    if not doubtful:
+        return False
+    images = R @ jnp.hstack([b, 3 * b])
+    return bool(mismatch(3 * images[:, 0], images[:, 1]) > _ROUNDING_SHARE)
+
+
+@compiled()
+def _typical_data(problem: Problem) -> tuple[Array, Array]:
+    """Data in the range of S, and whether S may be so ill-conditioned that rounding matters."""
+    model = Model(problem)
+    b = model.S @ probes.uniform(0, (model.m, 1), model.dtype)
+    b = divide(b, jnp.max(jnp.abs(b)))
+    rounding = epsilon(model.dtype) * jnp.max(jnp.abs(model.S @ b))
+    return b, rounding > 0.1 * _ROUNDING_SHARE * jnp.min(model.eta) ** 2
 
 
 def _is_dense(problem: Problem, max_bytes: float) -> bool:
@@ -79,12 +118,18 @@ def _is_dense(problem: Problem, max_bytes: float) -> bool:
     return small and bytes_needed(problem) <= max_bytes and not is_sharded(problem)
 
 
+def reciprocals(values: Array, eta: Array, floor: float) -> Array:
+    """conj(σ) / (|σ|² + eta²) for each σ, or 0 for what is below `floor` times the largest."""
+    size = jnp.hypot(jnp.abs(values), eta)
+    size = jnp.where(size <= floor * jnp.max(size, initial=0), 0, size)
+    return divide(divide(jnp.conj(values), size), size)
+
+
 @compiled()
 def _tikhonov_filter(blur: Convolution, eta: Array) -> Operator:
     transform = nearest_transform(blur)
-    response = spectrum(blur, transform)
-    power = jnp.real(response * jnp.conj(response))
-    return as_filter(divide(jnp.conj(response), power + eta**2), transform)
+    gains = reciprocals(spectrum(blur, transform), eta, transform_floor(blur.dtype))
+    return as_filter(gains, transform)
 
 
 @compiled()

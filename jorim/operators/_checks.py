@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorim._core import probes
+from jorim._core.arrays import epsilon, is_traced
 from jorim._core.control import compiled
 from jorim._core.linalg import divide, inner
-from jorim.operators._base import Operator
+from jorim.operators._base import Builtin, Operator, operators_in
 from jorim.operators._convert import as_operator
 
 
@@ -33,6 +34,31 @@ def _adjoint_mismatch(op: Operator, seed: probes.Seed) -> Array:
     X, Y = draw(op.shape[1], 0), draw(op.shape[0], 1)
     error = mismatch(inner(Y, op @ X), inner(op.H @ Y, X))
     return jnp.where(jnp.isnan(error), jnp.inf, error)  # NaN would slip through `error > tol`
+
+
+def has_wrong_adjoint(op: Operator) -> Array:
+    """Whether `op` fails the test for a reason other than rounding or products that overflow."""
+    wrong = check_adjoint(op) > max(1e-5, 1e4 * epsilon(op.dtype))
+    return wrong & _is_finite(op)
+
+
+@compiled()
+def _is_finite(op: Operator) -> Array:
+    return jnp.all(jnp.isfinite(op @ probes.uniform(0, (op.shape[1], 1), op.dtype)))
+
+
+def as_checked_operator(value: Any, name: str) -> Operator:
+    """`as_operator` and the test, for a function whose result has no status to report it in."""
+    operator = as_operator(value, name)
+    for op in operators_in(operator):
+        if isinstance(op, Builtin) or is_traced(op):
+            continue
+        if not is_traced(wrong := has_wrong_adjoint(op)) and wrong:
+            raise ValueError(
+                f"{name} must be linear and have the right adjoint, but check_adjoint finds "
+                f"a mismatch of {check_adjoint(op):.2g} in {op!r}"
+            )
+    return operator
 
 
 def mismatch(left: Array, right: Array) -> Array:

@@ -13,18 +13,19 @@ from jorim._core.arrays import (
     as_count,
     as_flat,
     as_scalar,
-    epsilon,
     is_traced,
     real_dtype,
 )
 from jorim._core.control import frozen
 from jorim._core.linalg import divide
-from jorim.baselines._truncated import prefers_svd, require_svd_memory
-from jorim.operators import Operator, as_operator
+from jorim.operators import Operator
 from jorim.operators._base import common_dtype
-from jorim.operators._convolution import (
-    as_convolution,
-    is_diagonalised,
+from jorim.operators._checks import as_checked_operator
+from jorim.operators._singular import (
+    as_diagonalised,
+    prefers_svd,
+    require_svd_memory,
+    transform_floor,
 )
 from jorim.parameters._decompositions import by_svd, by_transform, exactly, require_nonzero
 from jorim.parameters._quadrature import by_quadrature
@@ -87,7 +88,7 @@ def l_curve(A: Any, b: Any, *, max_steps: int = _MAX_STEPS, max_bytes: float = M
 
 
 def _checked(A: Any, b: Any) -> tuple[Operator, Array]:
-    A = as_operator(A, "A")
+    A = as_checked_operator(A, "A")
     return frozen(A), frozen(as_flat(as_array(b, "b"), "b", A.out_shape))
 
 
@@ -104,7 +105,7 @@ def _choose(
     dtype = real_dtype(common_dtype((A, b)))
     if not is_traced(b) and not np.asarray(b).any():
         raise ValueError("b must not be all zero: it would say nothing about eta")
-    if (convolution := as_convolution(A)) and is_diagonalised(convolution):
+    if convolution := as_diagonalised(A):
         decomposition = by_transform(convolution, b)
     elif prefers_svd(A):
         require_svd_memory(A, max_bytes, "Pass A as a sparse matrix or function")
@@ -113,7 +114,7 @@ def _choose(
         return jnp.asarray(by_quadrature(rule, A, b, max_steps, needs_trace, *arguments), dtype)
 
     def search(*parts: Any) -> np.ndarray:
-        return np.asarray(exactly(rule, epsilon(dtype), *map(np.asarray, parts)), dtype)
+        return np.asarray(exactly(rule, transform_floor(dtype), *map(np.asarray, parts)), dtype)
 
     parts = frozen((*decomposition, *arguments))
     if is_traced(parts):

@@ -8,22 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorim._core.arrays import (
-    epsilon,
-)
 from jorim._core.control import compiled
 from jorim._core.linalg import adjoint, divide
-from jorim.baselines._golub_kahan import rank_floor
 from jorim.operators import Convolution, Operator
-from jorim.operators._convolution import (
-    nearest_transform,
-    spectrum,
-)
-from jorim.parameters._rules import (
-    Rule,
-    Spectrum,
-    Spread,
-)
+from jorim.operators._convolution import nearest_transform, spectrum
+from jorim.operators._singular import rank_floor, svd, transform_floor
+from jorim.parameters._rules import Rule, Spectrum, Spread
 
 
 def require_nonzero(entries: Any) -> None:
@@ -41,14 +31,14 @@ def by_transform(A: Convolution, b: Array) -> tuple[Array, Array, Array]:
     else:
         squares = jnp.abs(jnp.fft.fftn(image)) ** 2
     sigma = jnp.abs(spectrum(A, transform)).ravel()
-    sigma = jnp.where(sigma <= 8 * epsilon(sigma.dtype) * sigma.max(), 0, sigma)
+    sigma = jnp.where(sigma <= transform_floor(sigma.dtype) * sigma.max(), 0, sigma)
     return sigma, jnp.ravel(squares), jnp.ones_like(sigma)
 
 
 @compiled()
 def by_svd(A: Operator, b: Array) -> tuple[Array, Array, Array]:
     """As `by_transform`, with one more singular value of 0 for all that is outside A's range."""
-    U, sigma, _ = jnp.linalg.svd(A.to_dense(max_bytes=math.inf), full_matrices=False)
+    U, sigma, _ = svd(A.to_dense(max_bytes=math.inf))
     sigma = jnp.where(sigma <= rank_floor(A.shape, sigma.dtype) * sigma[0], 0, sigma)
     b = divide(b, jnp.max(jnp.abs(b)))
     coefficients, extra = adjoint(U) @ b, len(b) - len(sigma)
@@ -60,10 +50,10 @@ def by_svd(A: Operator, b: Array) -> tuple[Array, Array, Array]:
     )
 
 
-def exactly(rule: Rule, precision: float, *parts: np.ndarray) -> float:
+def exactly(rule: Rule, floor: float, *parts: np.ndarray) -> float:
     sigma, squares, counts, *arguments = (part.astype(float) for part in parts)
     scale = sigma.max()
     if not (scale > 0 and squares.sum() > 0):  # only under jit, which skips the checks
         return math.nan
     data, trace = (Spread(sigma / scale, part / part.sum()) for part in (squares, counts))
-    return scale * rule(Spectrum(data, trace, counts.sum(), 8 * precision), *arguments)
+    return scale * rule(Spectrum(data, trace, counts.sum(), floor), *arguments)

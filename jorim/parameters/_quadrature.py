@@ -6,23 +6,16 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-import scipy.optimize
 from jax import Array, lax
 
 from jorim._core import probes
-from jorim._core.arrays import (
-    is_traced,
-)
+from jorim._core.arrays import is_traced
 from jorim._core.control import compiled
 from jorim._model.status import ConvergenceWarning
-from jorim.baselines._golub_kahan import Recurrence
 from jorim.operators import Operator
+from jorim.operators._bidiagonal import Recurrence
 from jorim.parameters._decompositions import require_nonzero
-from jorim.parameters._rules import (
-    Rule,
-    Spectrum,
-    Spread,
-)
+from jorim.parameters._rules import Rule, Spectrum, Spread
 
 _TRACE_PROBES = 7
 _STEPS_AT_A_TIME = 64

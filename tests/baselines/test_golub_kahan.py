@@ -62,8 +62,9 @@ def test_is_batched_and_differentiated():
     assert_allclose(slopes, [expected(0.0), expected(0.1)], rtol=1e-6)
 
 
-def test_single_precision(single_precision):
-    x = golub_kahan(1e-6 * MATRIX, 1e-6 * DATA, 6) @ (1e-6 * DATA)
+@pytest.mark.parametrize("unit", [1e-6, 1e-25, 1e25])
+def test_single_precision(single_precision, unit):
+    x = golub_kahan(unit * MATRIX, unit * DATA, 6) @ (unit * DATA)
     assert x.dtype == np.float32
     assert_allclose(x, lsqr_iterate(MATRIX, DATA, 6), atol=1e-5)
 

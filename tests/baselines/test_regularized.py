@@ -6,7 +6,7 @@ from oracle import Oracle, problem_from, with_spectrum
 
 import jorim
 from jorim.baselines import bayes, tikhonov
-from jorim.operators import Convolution, Dense
+from jorim.operators import Convolution, Dense, from_function
 
 RNG = np.random.default_rng(0)
 SYMMETRIC, SKEW = np.outer([1, 2, 1], [1, 4, 1]) / 24, RNG.uniform(size=(2, 3))
@@ -76,3 +76,35 @@ def test_a_singular_system_gets_a_warning_that_names_eta():
     with pytest.warns(jorim.ConvergenceWarning, match="eta"):
         R = tikhonov(np.ones((3, 3)), 0.0)
     np.testing.assert_allclose(R @ np.full(3, 3.0), np.ones(3), atol=1e-6)
+
+
+def test_zeros_of_a_blur_are_not_inverted():
+    A = Convolution(np.ones(3), 15, boundary="wrap")
+    expected = np.linalg.pinv(A.to_dense(), rtol=1e-10)
+    np.testing.assert_allclose(tikhonov(A, 0.0).to_dense(), expected, atol=1e-12)
+
+
+def test_an_inner_solve_in_single_precision_is_accurate_or_warns(single_precision):
+    rng = np.random.default_rng(4)
+    A = with_spectrum(rng, 30, 12, np.logspace(0, -9, 12)).astype(np.float32).astype(float)
+    b = A @ rng.normal(size=12) + 1e-4 * rng.normal(size=30)
+    expected = normal_equations(A, 1e-4) @ b  # in float32, these equations lose every digit
+    found = tikhonov(A, 1e-4, max_bytes=0) @ b
+    assert np.linalg.norm(found - expected) < 1e-2 * np.linalg.norm(expected)
+    with pytest.warns(jorim.ConvergenceWarning, match="^tikhonov.*jax_enable_x64"):
+        tikhonov(A, 1e-7, max_bytes=0)
+
+
+def test_a_wrong_adjoint_is_found_out():
+    A = from_function(jax.numpy.cumsum, 3, adjoint=jax.numpy.cumsum)
+    for call in (
+        lambda: tikhonov(A, 0.1),
+        lambda: jorim.baselines.tsvd(2 * A, 2),
+        lambda: jorim.baselines.golub_kahan(A, np.ones(3), 2),
+        lambda: jorim.parameters.gcv(A, np.ones(3)),
+    ):
+        with pytest.raises(ValueError, match=r"^A must be linear and have the right adjoint"):
+            call()
+    with pytest.warns(jorim.ConvergenceWarning) as caught:
+        bayes(jorim.Problem(A, 10.0))
+    assert "check_adjoint" in str(caught[0].message)

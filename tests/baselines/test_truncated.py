@@ -121,3 +121,9 @@ def test_mistakes_are_named():
         truncated_tikhonov(np.eye(2), -1, 1)
     with pytest.raises(ValueError, match=r"needs about .* bytes"):
         tsvd(Convolution(SKEW, (512, 512)), 100_000)
+
+
+def test_under_jit_an_infinity_gives_nan_rather_than_a_hang():
+    matrix = np.random.default_rng(0).standard_normal((8, 8))
+    matrix[0, 0] = np.inf
+    assert np.isnan(jax.jit(lambda A: tsvd(A, 2) @ np.ones(8))(matrix)).all()

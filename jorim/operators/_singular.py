@@ -1,0 +1,90 @@
+"""The singular values and vectors of an operator, A = U·diag(σ)·Vᴴ."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jorim._core import probes
+from jorim._core.arrays import epsilon, require_memory
+from jorim._core.krylov import tightest_rtol
+from jorim._core.linalg import adjoint, divide, dots
+from jorim.operators._algebra import unshaped
+from jorim.operators._base import Operator
+from jorim.operators._convolution import Convolution, as_convolution, is_diagonalised
+from jorim.operators._plain import Dense
+
+SPARE_COLUMNS = 8
+"""How many more triplets than are wanted `partial_svd` iterates on."""
+
+
+def rank_floor(shape: tuple[int, int], dtype: Any) -> float:
+    """The share of the largest singular value below which another is mere rounding."""
+    return 4 * max(shape) ** 0.5 * epsilon(dtype)
+
+
+def transform_floor(dtype: Any) -> float:
+    """The same for singular values that come from a fast transform."""
+    return 8 * epsilon(dtype)
+
+
+def as_diagonalised(A: Operator) -> Convolution | None:
+    """A as a convolution, if a fast transform is known to give its singular values."""
+    convolution = as_convolution(A)
+    return convolution if convolution is not None and is_diagonalised(convolution) else None
+
+
+def prefers_svd(A: Operator) -> bool:
+    """Whether A is stored in full already, or so small that its SVD takes seconds at most."""
+    small = min(A.shape) <= 2048 and math.prod(A.shape) <= 2**24
+    return small or isinstance(unshaped(A), Dense)
+
+
+def require_svd_memory(A: Operator, max_bytes: float, advice: str) -> None:
+    entries = 3 * math.prod(A.shape) + 5 * min(A.shape) ** 2  # with LAPACK's workspace
+    require_memory(entries * A.dtype.itemsize, max_bytes, f"The SVD of a {A.shape} matrix", advice)
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """U, σ and V, all NaN unless `matrix` is finite: LAPACK never returns from an infinity."""
+    finite = jnp.all(jnp.isfinite(matrix))
+    factors = jnp.linalg.svd(jnp.where(finite, matrix, 0), full_matrices=False)
+    U, sigma, Vh = (jnp.where(finite, factor, jnp.nan) for factor in factors)
+    return U, sigma, adjoint(Vh)
+
+
+class _Triplets(NamedTuple):
+    U: Array
+    sigma: Array
+    V: Array
+    search: Array  # where to look for a better V: its residuals and its predecessor
+    error: Array  # the largest residual among the wanted triplets, relative to σ₁
+    iterations: Array
+
+
+def partial_svd(A: Operator, rank: int, max_iterations: int) -> tuple[Array, Array, Array, Array]:
+    """U, σ and V from products alone, and whether their first `rank` columns have converged.
+
+    It has LOBPCG's search space, but uses QR and an SVD, so that no singular value is squared.
+    """
+    width, rtol = rank + SPARE_COLUMNS, 16 * tightest_rtol(A.dtype)
+
+    def improve(state: _Triplets) -> _Triplets:
+        basis, _ = jnp.linalg.qr(jnp.hstack([state.V, state.search]))
+        U, sigma, rotation = svd(A @ basis)
+        U, sigma, V = U[:, :width], sigma[:width], basis @ rotation[:, :width]
+        residuals = divide(A.H @ U - V * sigma[None], sigma[0])
+        error = jnp.sqrt(jnp.max(dots(residuals, residuals)[:rank], initial=0))
+        search = jnp.hstack([residuals, state.V])
+        return _Triplets(U, sigma, V, search, error, state.iterations + 1)
+
+    U = jnp.zeros((A.shape[0], width), A.dtype)
+    start = probes.uniform(0, (A.shape[1], 3 * width), A.dtype)
+    zeros = jnp.real(U[0])
+    state = lax.while_loop(
+        lambda state: (state.error > rtol) & (state.iterations < max_iterations),
+        improve,
+        _Triplets(U, zeros, start[:, :width], start[:, width:], zeros[0] + 1, jnp.int32(0)),
+    )
+    return state.U, state.sigma, state.V, state.error <= rtol
