@@ -13,7 +13,7 @@ from jorim._core.control import compiled, frozen
 from jorim._core.linalg import block_width, divide, inner, orthonormalizer, outside
 from jorim._model.problem import Problem
 from jorim._model.products import Model
-from jorim._model.risk import exact_variances
+from jorim._model.risk import exact_variances, probes_for, risk
 from jorim._model.solution import Solution, inverse
 
 _EXACT_UP_TO = 4096
@@ -24,10 +24,11 @@ _DEFLATED = 64
 def error_variance(
     problem: Problem, solution: Solution, *, probes: int | None = None, key: Array | None = None
 ) -> Array:
-    """The expected squared error of each unknown, as an image. It sums to `solution.f`.
+    """The expected squared error of each unknown, as an image. It sums to f.
 
     Exact for up to 4096 unknowns, or if `probes` is at least their number. Otherwise it is
-    estimated from about `probes` products (512 if left out).
+    estimated from about `probes` products (512 if left out). Where `solution.f` is itself an
+    estimate, the sum is the better value.
 
     >>> problem = Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0)
     >>> print(error_variance(problem, jorim.solve(problem, 2)).round(6))
@@ -46,11 +47,12 @@ def _error_variance(
 ) -> Array:
     model = Model(problem)
     if probes >= model.n:
-        variances = exact_variances(model, solution.X, solution.Y)
-    else:
-        variances = jnp.maximum(_estimate(model, solution, shape, probes, seed), 0)
-    # An estimated f and an estimated image would otherwise disagree by their sampling errors.
-    return (variances * divide(solution.f, jnp.sum(variances))).reshape(shape)
+        return exact_variances(model, solution.X, solution.Y).reshape(shape)
+    variances = jnp.maximum(_estimate(model, solution, shape, probes, seed), 0)
+    if probes_for(problem, None) is None:  # the exact sum is cheap
+        f, _ = risk(problem, solution.X, solution.Y, None, seed)
+        variances *= divide(f, jnp.sum(variances))
+    return variances.reshape(shape)
 
 
 def _estimate(

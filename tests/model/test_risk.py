@@ -122,3 +122,12 @@ def test_the_estimated_error_variance_of_an_image_has_its_shape_and_pattern():
     estimate = jorim.error_variance(problem, solution, probes=120, key=jax.random.key(0))
     assert estimate.shape == shape
     assert np.linalg.norm(estimate - expected) < 0.1 * np.linalg.norm(expected)
+
+
+def test_the_exact_error_variance_does_not_rest_on_the_solutions_f():
+    """That may be an estimate, or belong to another noise level."""
+    arguments, _, _ = sample(40, 300, complex_=False)
+    solution = jorim.solve(problem_from(**arguments), 2)
+    noisier = arguments | {"eta": 30 * arguments["eta"]}
+    found = jorim.error_variance(problem_from(**noisier), solution)
+    np.testing.assert_allclose(found, variances(Oracle(**noisier), solution), rtol=1e-10)
