@@ -10,9 +10,13 @@ import matplotlib
 import matplotlib.image
 import nibabel
 import numpy as np
+import precondition
 import pytest
 import repair_eit
 import scipy.io
+import variable_projection
+
+import jorim
 
 matplotlib.use("Agg")
 
@@ -45,12 +49,33 @@ def dead_detectors_are_repaired(errors):
     assert stale > 5 * sound and repaired < 1.5 * sound
 
 
+def learning_helps_on_held_out_images(errors):
+    assert errors["learned prior"] < min(errors["untuned prior"], errors["best Tikhonov"])
+
+
+def kappa_is_found(results):
+    truth, (kappas, error) = variable_projection.TRUE_KAPPA, results["updated, rank 32"]
+    np.testing.assert_allclose(kappas, truth, rtol=0.01)
+    assert error < 1.1 * results["refitted"][1]
+    assert np.all(np.abs(results["never updated"][0] / truth - 1) > 0.1)
+    assert results["two thermometers"] == pytest.approx(truth)
+    assert abs(results["one thermometer"] / truth - 1) > 0.1
+
+
+def update_mends_a_local_change(results):
+    iterations = results["blur, a patch of pixels dies"]
+    assert iterations["updated"] < iterations["stale"] < iterations["none"]
+
+
 CLAIMS = {
     "deblur_mri": updates_beat_tikhonov,
     "repair_eit": repair_nears_the_refit,
     "experiment1_heat": optimum_is_lowest_and_followed,
     "experiment2_mri": learned_prior_is_best,
     "experiment3_tomography": dead_detectors_are_repaired,
+    "learn_prior": learning_helps_on_held_out_images,
+    "variable_projection": kappa_is_found,
+    "precondition": update_mends_a_local_change,
 }
 
 
@@ -60,10 +85,16 @@ def test_example(name, tmp_path, capsys):
     printed = capsys.readouterr().out
     assert re.search(r"\d", printed) and not re.search(r"\b(nan|inf)\b", printed)
     figures = list((tmp_path / "new").glob("*.png"))
-    assert figures or name == "cluster"  # which only prints
-    assert all(matplotlib.image.imread(path).std() > 0 for path in figures)
+    assert figures and all(matplotlib.image.imread(path).std() > 0 for path in figures)
     if name in CLAIMS:
         CLAIMS[name](results)
+
+
+def test_the_preconditioner_is_exact_for_tikhonovs_inverse():
+    A, eta = np.random.default_rng(0).standard_normal((7, 5)), 0.3
+    R = jorim.baselines.tikhonov(A, eta)
+    C = precondition.covariance_product(jorim.operators.Dense(A), eta, R, np.eye(5))
+    np.testing.assert_allclose(C, eta**2 * np.linalg.inv(A.T @ A + eta**2 * np.eye(5)), atol=1e-12)
 
 
 def test_every_format_gives_the_same_stack(tmp_path):
