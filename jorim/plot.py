@@ -115,6 +115,8 @@ def modes(
     They are drawn as images of `shape`, on `mesh=(nodes, triangles)`, or else as signals, each
     scaled to its own peak. `axes`, like the result, has one entry for each mode that is drawn.
     """
+    if not hasattr(solution, "gains"):
+        raise TypeError(f"solution must be a jorim.Solution, got {type(solution).__name__}")
     X, mesh = np.asarray(solution.X), _as_mesh(mesh)
     if X.ndim != 2:
         raise ValueError(f"solution must be a single solution, got a stack with X of {X.shape}")
@@ -145,7 +147,12 @@ def _pyplot() -> Any:
 
 
 def _history(solution: Any) -> np.ndarray:
-    f = np.asarray(getattr(solution, "history", solution), float)
+    f = np.asarray(getattr(solution, "history", solution))
+    if f.dtype.kind not in "iuf":
+        raise TypeError(
+            "solutions must be a Solution, or a dict from labels to solutions or arrays, "
+            f"got {type(solution).__name__}"
+        )
     if f.ndim != 1 or not f.size:
         raise ValueError(f"solutions must each hold one f for every rank, got shape {f.shape}")
     return f[: int(solution.rank) + 1] if hasattr(solution, "history") else f

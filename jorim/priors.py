@@ -123,7 +123,8 @@ def matern(
 
     Args:
         where: the shape of a grid, as an int or a tuple of up to three; the covariance is then
-            applied by FFT. Or n points, as an array of shape (n, d) or (n,); it is then a matrix.
+            applied by FFT. Or n points, as an array or list of shape (n, d) or (n,); it is then a
+            matrix.
         length_scale: one length, or one for each axis.
         nu: the smoothness ν, a positive constant. 0.5, 1.5 and 2.5 are the cheapest.
         variance: that of each element.
@@ -139,9 +140,9 @@ def matern(
     """
     if is_traced(nu):
         raise TypeError("nu must be a constant, got a traced value")
-    if not 0 < nu < math.inf:
-        raise ValueError(f"nu must be positive and finite, got {nu}")
-    return _stationary(where, length_scale, float(nu), variance, spacing, mean, max_bytes)
+    with jax.ensure_compile_time_eval():
+        nu = float(as_scalar(nu, "nu", positive=True))
+    return _stationary(where, length_scale, nu, variance, spacing, mean, max_bytes)
 
 
 def squared_exponential(

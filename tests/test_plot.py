@@ -91,6 +91,8 @@ def test_modes_are_the_columns_in_use():
         (lambda: plot.reconstructions({"a": IMAGE}, mesh=MESH[::-1]), ValueError, "mesh must be"),
         (lambda: plot.reconstructions({"a": IMAGE}, axes=[]), ValueError, "axes must have shape"),
         (lambda: plot.modes(SOLUTION, (5, 5)), ValueError, "24 elements"),
+        (lambda: plot.modes(SOLUTION.X), TypeError, "solution must be a jorim.Solution"),
+        (lambda: plot.risk([SOLUTION]), TypeError, "dict from labels.*got list"),
     ],
 )
 def test_mistakes(draw, error, message):

@@ -181,6 +181,7 @@ def test_single_precision_is_kept_in_64_bit_mode():
         (lambda: matern(4, 1, spacing=-1), ValueError, "spacing must not be negative"),
         (lambda: matern(4, 1, variance=-1), ValueError, "variance must not be negative"),
         (lambda: matern(4, 1, nu=0), ValueError, "nu must be positive"),
+        (lambda: matern(4, 1, nu=[1, 2]), ValueError, "nu must be a scalar"),
         (lambda: jax.jit(lambda nu: matern(4, 1, nu=nu))(1.5), TypeError, "nu must be a constant"),
         (lambda: matern((0.5, 1.0), 1), TypeError, "where, as the shape of a grid, must be an int"),
         (lambda: matern((2, 2, 2, 2), 1), ValueError, "1 to 3 axes"),

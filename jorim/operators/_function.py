@@ -27,8 +27,13 @@ class Function(Operator):
 
     def _derived_adjoint(self, y: Array) -> Array:
         # Unlike linear_transpose, vjp passes through scans and custom derivative rules.
-        _, pull_back = jax.vjp(self._function, jnp.zeros(self.in_shape, self._dtype))
-        return jnp.conj(pull_back(jnp.conj(y).astype(self._dtype))[0])
+        try:
+            _, pull_back = jax.vjp(self._function, jnp.zeros(self.in_shape, self._dtype))
+            return jnp.conj(pull_back(jnp.conj(y).astype(self._dtype))[0])
+        except (ValueError, NotImplementedError) as error:  # a while_loop or a callback
+            raise TypeError(
+                f"JAX cannot derive the adjoint of fn, so pass adjoint to from_function: {error}"
+            ) from error
 
 
 def from_function(
@@ -68,6 +73,11 @@ def from_function(
     transpose = _trace(adjoint, result, "adjoint")
     if transpose.result.shape != in_shape:
         raise ValueError(f"adjoint must return shape {in_shape}, got {transpose.result.shape}")
+    if is_complex(transpose.result.dtype) and not is_complex(argument.dtype):
+        raise TypeError(
+            f"adjoint must return real values, as fn does, got {transpose.result.dtype}. "
+            "Take the real part, or pass a complex dtype."
+        )
     return Function(function, transpose, in_shape)
 
 

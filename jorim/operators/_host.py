@@ -50,8 +50,12 @@ class _Handle:
         X = np.random.default_rng(0).standard_normal((length, 2)).astype(self.dtype)
         try:
             expected = self._by_column(X, adjoint)
-        except NotImplementedError as error:
-            raise TypeError(f"{self.operator!r} needs an adjoint: give it rmatvec") from error
+        except (NotImplementedError, AttributeError) as error:  # from SciPy, and from PyLops
+            if not adjoint:
+                raise
+            raise TypeError(
+                f"{self.operator!r} needs an adjoint: give it rmatvec ({error})"
+            ) from error
         if is_complex(expected.dtype) and not is_complex(self.dtype):
             raise TypeError(f"{self.operator!r} returns complex values: give it a complex dtype")
         try:

@@ -46,6 +46,16 @@ def test_a_given_adjoint_is_used():
     assert check_adjoint(from_function(jnp.cumsum, 6, adjoint=jnp.cumsum)) > 0.1
 
 
+def test_an_adjoint_that_cannot_be_derived_is_asked_for():
+    def doubled_twice(x):
+        return jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, 2 * s[1]), (0, x))[1]
+
+    op = from_function(doubled_twice, 3)
+    assert_close(op @ W[0], 4 * W[0])
+    with pytest.raises(TypeError, match="pass adjoint to from_function"):
+        op.H @ W[0]
+
+
 def test_single_precision_on_request():
     op = from_function(jnp.cumsum, 6, dtype=np.float32)
     assert op.dtype == np.float32
@@ -105,6 +115,7 @@ def test_values_are_those_at_the_time_of_construction():
         (jnp.fft.rfft, {}, TypeError, "must take complex128 too.*stack the real and imaginary"),
         (jnp.real, {"dtype": complex}, TypeError, "real values for complex input"),
         (jnp.diff, {"adjoint": jnp.diff}, ValueError, r"adjoint must return shape \(6,\), got"),
+        (jnp.negative, {"adjoint": jnp.fft.ifft}, TypeError, "adjoint must return real values"),
     ],
 )
 def test_mistakes(function, options, error, message):

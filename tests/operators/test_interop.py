@@ -134,7 +134,14 @@ def test_foreign_operators_join_the_algebra():
     )
 
 
+class ForwardOnly(pylops.LinearOperator):
+    def _matvec(self, x):
+        return x
+
+
 def test_host_mistakes():
+    with pytest.raises(TypeError, match="needs an adjoint"):
+        as_operator(ForwardOnly(dtype=float, shape=(3, 3)))
     with pytest.raises(TypeError, match="needs an adjoint"):
         as_operator(linalg.LinearOperator(M.shape, M.dot))
     with pytest.raises(TypeError, match="complex dtype"):
