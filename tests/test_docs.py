@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 from pathlib import Path
@@ -9,8 +10,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jorim
+from jorim import operators
+from jorim._core.arrays import MAX_BYTES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -52,8 +56,35 @@ def test_docstrings(name):
     assert result.attempted and not result.failed
 
 
-def test_the_reference_lists_every_public_name():
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    modules = [jorim, *(m for m in map(vars(jorim).get, jorim.__all__) if hasattr(m, "__all__"))]
-    names = [name for module in modules for name in module.__all__]
-    assert [name for name in names if not re.search(rf"`(jorim\.)?{name}\b", reference)] == []
+REFERENCE = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+PUBLIC = {name: getattr(jorim, name) for name in jorim.__all__}
+PUBLIC |= {n: getattr(m, n) for m in PUBLIC.values() for n in getattr(m, "__all__", ())}
+
+
+def test_the_reference_lists_every_public_name_and_attribute():
+    problem = jorim.Problem(np.eye(1), 1.0)
+    objects = [problem, problem.prior, jorim.Solution.empty(problem, 1), problem.A]
+    objects += [jorim.LSQR(), jorim.CG(), jorim.LBFGS(), jorim.Cholesky()]
+    objects += [operators.Diagonal([1]), operators.Identity(1), operators.LowRank([1], [1])]
+    objects += [operators.Convolution([1], 1), operators.Sparse(scipy.sparse.eye_array(1))]
+    attributes = {name for value in objects for name in dir(value) if name[0] != "_"}
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`]+`", REFERENCE))))
+    assert {*PUBLIC, *jorim.Status.__members__, *attributes} - words == set()
+
+
+def test_the_reference_gives_every_signature_as_it_is():
+    def arguments(function):
+        parameters = inspect.signature(function).parameters.values()
+        return [(p.name, p.kind, p.default) for p in parameters]
+
+    known = PUBLIC | {
+        name: getattr(operators.Identity(1), name)
+        for name in ("reshape", "to_dense", "matvec", "rmatvec", "forward", "adjoint")
+    }
+    cells = " ".join(re.findall(r"^\| (.*?) \|", REFERENCE, re.M))
+    listed = {name: text for name, text in re.findall(r"`(\w+)\((.*?)\)`", cells) if name != "op"}
+    for name, text in listed.items():
+        documented = eval(f"lambda {text.replace('…', str(MAX_BYTES))}: None", dict(PUBLIC))
+        assert arguments(documented) == arguments(known[name]), name
+    unlisted = {name for name, value in PUBLIC.items() if callable(value)} - listed.keys()
+    assert unlisted == {"Solution", "Status", "ConvergenceWarning"}
