@@ -37,8 +37,6 @@ def test_importing_changes_no_setting_and_loads_no_optional_package():
     code = """
 import sys, jax
 before = dict(jax.config.values)
-import jax
-
 import jorim
 assert {name: jax.config.values[name] for name in before} == before
 assert not {"matplotlib", "pylops", "lineax", "nibabel", "pandas"} & sys.modules.keys()

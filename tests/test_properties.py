@@ -87,12 +87,15 @@ def test_a_solution_is_optimal_or_says_that_it_is_not(family, dtype, data):
         (82, "algebraic", "smooth", 100.0, "partly zero", -1, "stale", 0.6, -1),
         (627, "nearly flat", "smooth", 1.0, "partly zero", -1, "tikhonov", 0.1, 1),
         (2374115, "geometric", "sparse", 100.0, "even", 2, "zero", 0.6, 0),
-        pytest.param(
-            (3, "geometric", "white", 100.0, "uneven", 0, "tikhonov", 0.0, 0),
-            marks=pytest.mark.xfail(reason="known fault: stops at 1.8 times its accuracy"),
-        ),
+        (3, "geometric", "white", 100.0, "uneven", 0, "tikhonov", 0.0, 0),
+        (177, "algebraic", "smooth", 1.0, "uneven", 3, "stale", 0.1, -1),
+        (290, "clustered", "sparse", 1.0, "partly zero", 0, "zero", 0.0, -1),
+        (450, "geometric", "smooth", 100.0, "partly zero", 0, "zero", 0.0, -1),
+        (673, "clustered", "sparse", 1.0, "partly zero", 3, "tikhonov", 0.1, 1),
+        (1299, "flat", "smooth", 100.0, "uneven", 3, "stale", 0.1, -1),
     ],
 )
+@pytest.mark.filterwarnings("ignore::jorim.ConvergenceWarning")
 def test_residuals_that_a_poor_preconditioner_understates_are_not_taken_for_small(choices):
     recipe = Recipe("blur", False, *choices)
     problem, oracle, rounding = draw(recipe)

@@ -10,8 +10,10 @@ import scipy.spatial
 from _timing import once, product_floor, race, report
 
 import jorim
+from jorim._model import basis
 from jorim.operators import Dense
 from jorim.operators._convolution import fastest_form
+from jorim.operators._cosine import Cosine
 
 
 def _ours(make, operators, rank, accuracy):
@@ -115,26 +117,25 @@ def rank_update(small):
 def _matrix_free(make, operators, rank, functions, most):
     solution, contenders = _ours(make, operators, rank, 1e-3)
     problem = make(**operators)
-    best = float(jorim.solve(problem, rank, accuracy=3e-5, max_iterations=5000).gains.sum())
+    # Its stopping test is cautious, so this is within about 10⁻⁵ of the optimum.
+    best = float(jorim.solve(problem, rank, accuracy=1e-4, max_iterations=5000).gains.sum())
     scale = min(best, float(solution.f))
-    reached = max((best - float(solution.gains.sum())) / scale, 3e-5)
+    reached = max((best - float(solution.gains.sum())) / scale, 1e-5)
     print(f"  short of the optimum by {reached:.0e}")
     # lobpcg has no test for an accuracy in f, so it is told the first turn that gets there.
-    histories = {
-        width: rivals.block_iteration(*functions, problem.shape, width, most)[1][:, :rank]
-        for width in (rank, rank + 3)
-    }
-    for accuracy in (reached, 1e-3):
-        theirs = {}
-        for width, history in histories.items():
-            there = np.flatnonzero(best - history.sum(axis=1) <= accuracy * scale)
-            turns = there[0] if len(there) else most
-            label = f"lobpcg, {width} wide, {turns}{'' if len(there) else '+'} turns"
-            theirs[label] = functools.partial(
-                rivals.block_iteration, *functions, problem.shape, width, turns
-            )
-        print(f" with lobpcg stopped at {accuracy:.0e}:")
-        report(race(contenders | theirs), fair=theirs)
+    options = {reached: [], 1e-3: []}
+    for width in (rank, rank + 3):
+        run = functools.partial(rivals.block_iteration, *functions, problem.shape, width)
+        seconds, (_, history) = once(lambda run=run: run(most))
+        for accuracy, found in options.items():
+            there = np.flatnonzero(best - history[:, :rank].sum(axis=1) <= accuracy * scale)
+            turns, unfinished = (there[0], "") if len(there) else (most, ", still short")
+            label = f"lobpcg to {accuracy:.0e}: {width} wide, {turns} turns{unfinished}"
+            found.append((seconds / len(history) * turns, label, functools.partial(run, turns)))
+    theirs = dict(min(found)[1:] for found in options.values())
+    times = race(contenders | theirs)
+    report(times, fair=list(theirs)[:1])
+    print(f"  speed-up if it may stop at 1e-03: {times[list(theirs)[-1]] / times['jorim']:.2f}")
 
 
 def mri(data):
@@ -154,13 +155,14 @@ def mri(data):
 
     blur, P = filtering(response), filtering(response / (response**2 + eta**2))
     T = filtering(1 / (mean.mean() * response**2 + eta**2))
-    _matrix_free(
-        lambda A, P: jorim.Problem(A, eta, prior=jorim.Prior(var=mean), P=P),
-        {"A": fastest_form(A), "P": jorim.baselines.tikhonov(A, eta)},
-        5,
-        (blur, blur, lambda V: mean.reshape(-1, 1) * V, eta**2, P, P, T),
-        most=60,
-    )
+    functions = (blur, blur, lambda V: mean.reshape(-1, 1) * V, eta**2, P, P, T)
+
+    def make(A, P, C):
+        basis.Cosine = lambda _: C  # the iteration's products are these transforms: count them
+        return jorim.Problem(A, eta, prior=jorim.Prior(var=mean), P=P)
+
+    operators = {"A": fastest_form(A), "P": jorim.baselines.tikhonov(A, eta)}
+    _matrix_free(make, operators | {"C": Cosine(mean.shape)}, 5, functions, most=60)
 
 
 def tomography(small):
@@ -177,4 +179,10 @@ def tomography(small):
     transpose = matrix.T.tocsr()
     functions = (matrix.dot, transpose.dot, lambda Z: Z, 0.08**2)
     functions += (lambda Z: U @ (V.T @ Z), lambda Z: V @ (U.T @ Z), None)
-    _matrix_free(lambda A, P: jorim.Problem(A, 0.08, P=P), {"A": A, "P": P}, 4, functions, most=250)
+    _matrix_free(
+        lambda A, P: jorim.Problem(A, 0.08, P=P),
+        {"A": A, "P": P},
+        4,
+        functions,
+        most=30 if small else 1000,
+    )

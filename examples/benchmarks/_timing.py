@@ -8,6 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+ROUNDS, SECONDS = 21, 45
+"""A race ends with the round that reaches either."""
+
+PAUSE = 0.15
+"""BLAS threads spin for a while after a call, and would slow the next."""
+
 
 def once(function):
     """The seconds that one call takes, and its result."""
@@ -16,22 +22,22 @@ def once(function):
     return time.perf_counter() - start, result
 
 
-def race(contenders, rounds=7, seconds=20):
+def race(contenders):
     """Each function's median time. They take turns, so that noise falls on all of them alike."""
-    times, deadline = collections.defaultdict(list), time.perf_counter() + seconds
-    for done in range(rounds):
-        if done >= 3 and time.perf_counter() > deadline:
-            break
+    times, deadline = collections.defaultdict(list), time.perf_counter() + SECONDS
+    for _ in range(ROUNDS):
         for name, function in contenders.items():
-            time.sleep(0.15)  # BLAS threads spin for a while after a call, and would slow the next
+            time.sleep(PAUSE)
             times[name].append(once(function)[0])
+        if time.perf_counter() > deadline:
+            break
     return {name: np.median(values) for name, values in times.items()}
 
 
 def report(times, ours="jorim", fair=None):
     """Print the times, and how many times faster `ours` is than the best of the `fair` rivals."""
     for name, seconds in times.items():
-        print(f"  {name:<28}{1e3 * seconds:10.1f} ms")
+        print(f"  {name:<48}{1e3 * seconds:10.1f} ms")
     best = min(fair or times.keys() - {ours}, key=times.get)
     print(f"  speed-up over {best}: {times[best] / times[ours]:.2f}")
 

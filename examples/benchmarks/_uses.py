@@ -49,12 +49,17 @@ def sweep(small):
     def build(kappa):
         return jorim.Problem(heat(128, kappa)[0], 0.02, P=P)
 
-    print(f"  first call {once(lambda: jorim.sweep(build, kappas, 8))[0]:.2f} s")
+    mesh = jax.make_mesh((jax.device_count(),), ("cores",))
     contenders = {
         "jorim": lambda: jorim.sweep(build, kappas, 8),
+        "jorim, a device for each core": lambda: jorim.sweep(build, kappas, 8, mesh=mesh),
         "loop": lambda: [rivals.closed_form(A, 0.02**2, None, P, 8) for A in matrices],
     }
-    report(race(contenders))
+    ours = list(contenders)[:2]
+    print("  first calls", *(f"{once(contenders[name])[0]:.2f} s" for name in ours))
+    times = race(contenders)
+    for name in ours:
+        report({name: times[name], "loop": times["loop"]}, ours=name)
 
 
 def gradients(small):

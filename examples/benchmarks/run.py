@@ -40,6 +40,8 @@ def main():
 
     jax.config.update("jax_enable_x64", True)
     case = CASES[arguments.cases[0]]
+    if case is _uses.sweep:
+        jax.config.update("jax_num_cpu_devices", os.cpu_count())
     print(case.__doc__)
     if case in SIMULATED:
         case(arguments.small)

@@ -1,6 +1,7 @@
 """Turning what users pass into JAX arrays, and saying what is wrong with it."""
 
 import math
+import numbers
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -165,6 +166,8 @@ def as_flat(array: Array, name: str, shape: Shape, *, scalar: bool = False) -> A
 
 
 def require_memory(needed: int, max_bytes: float, what: str, advice: str) -> None:
+    if not isinstance(max_bytes, numbers.Real) or not float(max_bytes) >= 0:
+        raise ValueError(f"max_bytes must be a number of bytes, or math.inf, got {max_bytes!r}")
     if needed > max_bytes:
         raise ValueError(
             f"{what} needs about {needed:,} bytes ({needed / 2**30:,.1f} GiB), above the limit of "

@@ -55,13 +55,22 @@ _NOTHING = np.zeros(0, np.float32)
 
 @functools.cache
 def _quick_compilation() -> dict[str, Any]:
-    """XLA's older CPU code generator compiles a solver a third faster, into code as fast."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # this version of XLA has no such choice
+    """On the CPU, these compile a solver in half the time, into code as fast."""
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    if jax.default_backend() != "cpu":
         return {}
-    return options
+    if jax.config.read("jax_disable_most_optimizations"):
+        del options["xla_backend_optimization_level"]
+    return {name: value for name, value in options.items() if _is_known(name, value)}
+
+
+def _is_known(name: str, value: Any) -> bool:
+    """Whether this version of XLA has such an option."""
+    try:
+        jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jorim._core.arrays import epsilon, is_complex
-from jorim._core.linalg import divide, dots
+from jorim._core.linalg import divide, dots, from_parts, to_parts
 
 Product = Callable[[Array], Array]
 
@@ -83,12 +83,3 @@ def implicit_solve(product: Product, solve: Product, rhs: Array) -> Array:
         return lambda parts: to_parts(function(from_parts(parts)))
 
     return from_parts(implicit_solve(on_parts(product), on_parts(solve), to_parts(rhs)))
-
-
-def to_parts(block: Array) -> Array:
-    """A complex block as its real columns followed by its imaginary ones."""
-    return jnp.concatenate([block.real, block.imag], axis=-1)
-
-
-def from_parts(parts: Array) -> Array:
-    return lax.complex(*jnp.split(parts, 2, axis=-1))

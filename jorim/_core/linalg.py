@@ -9,6 +9,8 @@ from jax import Array, lax
 
 from jorim._core.arrays import epsilon
 
+_THIN = 128
+
 
 def adjoint(matrix: Array) -> Array:
     return jnp.conj(matrix.T)
@@ -22,9 +24,10 @@ def inner(left: Array, right: Array) -> Array:
     """leftᴴ · right.
 
     XLA's CPU kernel for a transposed left factor takes two to three times as long as the plain
-    one. So the thinner block is transposed in memory, behind a barrier that keeps it so.
+    one. So beside a wide block, the thinner is transposed in memory, behind a barrier that keeps
+    it so. Between two thin blocks, that would cost more than the product.
     """
-    if jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu" or max(left.shape[1], right.shape[1]) <= _THIN:
         return adjoint(left) @ right
     if left.shape[1] > right.shape[1]:
         return adjoint(lax.optimization_barrier(inner(right, left)))
@@ -48,8 +51,9 @@ def divide(numerator: Any, denominator: Array) -> Array:
 
 
 def root(value: Array) -> Array:
-    """The square root of what only rounding could make negative."""
-    return jnp.sqrt(jnp.maximum(value, 0))
+    """The square root of what only rounding could make negative, with finite derivatives."""
+    zero = value <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -109,3 +113,12 @@ def map_identity(function: Callable[[Array], Array], size: int, width: int, dtyp
 
     chunks = jnp.moveaxis(lax.map(chunk, width * jnp.arange(steps)), 0, -2)
     return chunks.reshape(*chunks.shape[:-2], -1)[..., :size]
+
+
+def to_parts(block: Array) -> Array:
+    """A complex block as its real columns followed by its imaginary ones."""
+    return jnp.concatenate([block.real, block.imag], axis=-1)
+
+
+def from_parts(parts: Array) -> Array:
+    return lax.complex(*jnp.split(parts, 2, axis=-1))

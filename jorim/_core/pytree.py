@@ -3,7 +3,11 @@
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from jorim._core.arrays import is_traced
 
 
 class Pytree:
@@ -52,3 +56,17 @@ class Pytree:
 
 
 _TRACED = (jax.Array, np.ndarray, np.inexact, float, complex, Pytree)
+
+
+def describe(kind: str, **fields: Any) -> str:
+    """`kind(name=value, ...)`, with a shape standing for each array and unset fields left out."""
+
+    def brief(value: Any) -> str:
+        if not isinstance(value, Array | np.ndarray):
+            return str(value)
+        if value.ndim or is_traced(value):
+            return str(jnp.shape(value)) if value.ndim else "traced"
+        return f"{value.item():.6g}"
+
+    parts = (f"{name}={brief(value)}" for name, value in fields.items() if value is not None)
+    return f"{kind}({', '.join(parts)})"

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jorim._core.arrays import as_array, as_nonnegative, is_sharded, is_traced
-from jorim._core.pytree import Pytree
+from jorim._core.pytree import Pytree, describe
 from jorim.operators import Dense, Operator, as_operator
 from jorim.operators._convert import is_operator_like
 
@@ -69,17 +67,3 @@ def _check_covariance(matrix: np.ndarray, name: str) -> None:
         raise ValueError(
             f"{name} must be positive semidefinite, but it has an eigenvalue of {least:.3g} or less"
         )
-
-
-def describe(kind: str, **fields: Any) -> str:
-    """`kind(name=value, ...)`, with a shape standing for each array and unset fields left out."""
-
-    def brief(value: Any) -> str:
-        if not isinstance(value, Array | np.ndarray):
-            return str(value)
-        if value.ndim or is_traced(value):
-            return str(jnp.shape(value)) if value.ndim else "traced"
-        return f"{value.item():.6g}"
-
-    parts = (f"{name}={brief(value)}" for name, value in fields.items() if value is not None)
-    return f"{kind}({', '.join(parts)})"

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jorim._core.arrays import Shape, as_flat, as_nonnegative, is_complex, is_traced, real_dtype
-from jorim._core.pytree import Pytree
-from jorim._model.prior import Prior, as_covariance, describe
+from jorim._core.pytree import Pytree, describe
+from jorim._model.prior import Prior, as_covariance
 from jorim.operators import Operator, as_operator
 from jorim.operators._base import common_dtype
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorim._core.arrays import real_dtype
-from jorim._core.linalg import divide, dots, inner, outside
+from jorim._core.linalg import adjoint, divide, dots, inner, outside
 from jorim._model.prior import Prior
 from jorim._model.problem import Problem
 from jorim.operators import Dense, Diagonal, Identity, LowRank, Operator
@@ -64,10 +64,25 @@ class Model:
             self.eta = jnp.where(problem.observed, self.eta, jnp.where(self.noisy, largest, 1))
         self.G = _second_moment(problem.prior, self.n)
         self.N: Operator = Diagonal(self.eta**2)
-        self.signal = self.A @ self.G @ self.A.H  # S without diag(eta²)
         if self.noise_cov is not None:
-            self.N, self.signal = self.N + self.noise_cov, self.signal + self.noise_cov
-        self.S = self.signal + Diagonal(self.eta**2)
+            self.N = self.N + self.noise_cov
+
+    @property
+    def signal(self) -> Operator:
+        """S without diag(eta²)."""
+        signal = self.A @ self.G @ self.A.H
+        return signal if self.noise_cov is None else signal + self.noise_cov
+
+    @property
+    def S(self) -> Operator:
+        return self.signal + Diagonal(self.eta**2)
+
+    def into_basis(self, x: Any) -> Any:
+        """A block or an operator, from the problem's coordinates to those of these products."""
+        return x
+
+    def out_of_basis(self, x: Any) -> Any:
+        return x
 
     @property
     def noise_level(self) -> Array:
@@ -78,9 +93,14 @@ class Model:
         least = jnp.min(jnp.where(level > 0, level, jnp.inf))
         return jnp.where(level > 0, level, jnp.where(least < jnp.inf, least, 1))
 
-    def S_and_F(self, V: Array) -> tuple[Array, Array]:
-        """SV and FV, which share most of their work."""
-        GAhV = self.G @ (self.A.H @ V)
+    def S_and_F(self, V: Array | None = None) -> tuple[Array, Array]:
+        """SV and FV, which share most of their work; without V, the matrices themselves."""
+        if V is None:
+            V = jnp.eye(self.m, dtype=self.dtype)
+            AhV = adjoint(self.mask @ self.problem.A._matrix()).astype(self.dtype)
+        else:
+            AhV = self.A.H @ V
+        GAhV = self.G @ AhV
         SV = self.A @ GAhV + self.N @ V
         return SV, GAhV if self.P is None else GAhV - self.P @ SV
 

@@ -13,6 +13,7 @@ from jorim._core.linalg import block_width, dots, inner, map_identity
 from jorim._model.problem import Problem, require_problem
 from jorim._model.products import Model
 from jorim.operators._base import diagonal_of
+from jorim.operators._checks import as_checked_operator
 from jorim.operators._plain import as_columns
 
 PROBES = 32
@@ -55,6 +56,9 @@ def estimate_objective(
 
 def as_factors(problem: Problem, X: Any, Y: Any) -> tuple[Array | None, Array | None]:
     require_problem(problem)
+    as_checked_operator(problem.A, "A")
+    if problem.P is not None:
+        as_checked_operator(problem.P, "P")
     if X is None and Y is None:
         return None, None
     if X is None or Y is None:

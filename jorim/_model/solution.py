@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jorim._core.arrays import as_count, is_traced
-from jorim._model.prior import describe
+from jorim._core.pytree import describe
 from jorim._model.problem import Problem, require_problem
 from jorim._model.risk import probes_for, risk
 from jorim._model.status import Status, explain, flag

@@ -13,12 +13,13 @@ import numpy as np
 from jax import Array
 
 from jorim._core import probes
-from jorim._core.arrays import epsilon, is_traced
+from jorim._core.arrays import is_traced
+from jorim._core.control import compiled
 from jorim._core.linalg import adjoint, eigh, inner
 from jorim._model.prior import COVARIANCE_SLACK
 from jorim._model.problem import Problem
 from jorim.operators._base import Builtin, operators_in
-from jorim.operators._checks import check_adjoint, mismatch
+from jorim.operators._checks import has_wrong_adjoint, mismatch
 
 
 class Status(enum.IntEnum):
@@ -78,12 +79,16 @@ def warn_unless_converged(name: str, status: Array, dtype: Any) -> None:
         return
     if not status.is_fully_addressable:
         status = jnp.max(status)
-    if not np.any(status):
-        return
+    if np.any(status):
+        warn(f"{name}: {explain(status, dtype)}")
+
+
+def warn(message: str) -> None:
+    """A `ConvergenceWarning` that points to the user's line."""
     ours = tuple(f"{path}{os.sep}" for path in (Path(__file__).parents[1], *jax.__path__))
     frames = enumerate(inspect.stack(context=0), start=1)
     level = next((i for i, frame in frames if not frame.filename.startswith(ours)), 1)
-    warnings.warn(f"{name}: {explain(status, dtype)}", ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
 def flag(condition: Any, status: Status | Array) -> Array:
@@ -95,14 +100,13 @@ def worst(*statuses: Any) -> Array:
     return jnp.max(jnp.array(statuses, jnp.int32))
 
 
+@compiled()
 def input_status(problem: Problem) -> Array:
     """What cheap probes reveal about inputs that could not be checked when they were given."""
     statuses = [jnp.int32(Status.CONVERGED)]
     for op in operators_in(problem):
         if not isinstance(op, Builtin):
-            wrong = check_adjoint(op) > max(1e-5, 1e4 * epsilon(op.dtype))
-            finite = jnp.all(jnp.isfinite(op @ probes.uniform(0, (op.shape[1], 1), op.dtype)))
-            statuses.append(flag(wrong & finite, Status.INVALID_OPERATOR))
+            statuses.append(flag(has_wrong_adjoint(op), Status.INVALID_OPERATOR))
     if problem.prior.var is not None:
         statuses.append(flag(jnp.any(problem.prior.var < 0), Status.INVALID_COVARIANCE))
     for covariance in (problem.prior.cov, problem.noise_cov):

@@ -13,10 +13,9 @@ from jorim._model.problem import Problem
 from jorim._model.products import Model
 from jorim._model.risk import mean_and_error
 from jorim._model.status import Status, flag, worst
-from jorim._solvers.assemble import rounding_floor
 from jorim._solvers.audit import look_for_hidden_gain
 from jorim._solvers.preconditioner import Preconditioner
-from jorim._solvers.stopping import TRUSTED_SLACK, Excess, Record, Target, wanted_columns
+from jorim._solvers.stopping import TRUSTED_SLACK, Goal, Record, Residuals, Target
 from jorim._solvers.subspace import Subspace, expand
 from jorim.operators import Dense, Operator
 
@@ -68,71 +67,55 @@ def search(
     """
     block, T = block_size(model.problem, rank), preconditioner.T
     trusted = preconditioner.slack <= TRUSTED_SLACK
-    eps = epsilon(model.dtype)
 
     def turn(state: Search) -> Search:
         k, gains, slack = state.iterations, state.gains, state.slack
-        live = gains > eps**1.5 * gains[0]
-        X, W, energy, variances = _residuals(model, T, state.space, gains, live, seed)
+        residuals, variances = _residuals(model, T, state.space, gains, seed)
         samples = jnp.where(k == 0, variances, state.samples)
-
         # The gains are fitted to the probes, so this f errs on the low side, which is the safe one.
         f0, f = jnp.mean(samples), jnp.mean(samples_after(model, samples, state.space, rank, seed))
-        wanted, scale = wanted_columns(gains, rank, f, target)
-        gain = jnp.sum(jnp.where(wanted, gains, 0))
-        allowed = target.accuracy * scale + rounding_floor(f0)
-        allowed = jnp.where((k >= 8) & (gain <= eps * f0), eps * f0, allowed)  # nothing to gain
+        goal = Goal.of(gains, rank, f0, f, target, k)
 
-        estimate, bound = Excess.of(gains, energy, live), Excess.of(gains, slack * energy, live)
-        record = state.record.add(k, gain, estimate.total(wanted))
-        settled = record.settled(k, allowed)
-        last = jnp.min(jnp.where(wanted, gains, gains[0]))
-        separated = gains[-1] <= _SEPARATED * last
-        done = trusted & (bound.total(wanted) <= allowed) & (separated | settled) & (k > 0)
+        record = state.record.add(k, goal.gain, residuals.excess(1).total(goal.wanted))
+        bound, W = residuals.excess(slack), residuals.directions
+        done = trusted & goal.is_met(bound) & (k > 0)
+        done &= (gains[-1] <= _SEPARATED * goal.last) | record.settled(k, goal.allowed)
+        status = flag((k >= target.max_iterations) | ~(trusted | audit), Status.MAX_ITERATIONS)
+        status = worst(status, flag(record.stalled(k), Status.PRECISION))
         blind = jnp.array(False)
         if audit:
-            # It takes a longer record to see slow progress through the jitter.
-            enough = k >= jnp.where(record.jitter(k) > allowed, 16, 8)
-            residual = jnp.sum(jnp.where(wanted, energy, 0))  # × slack: what a better Y would gain
-            small = jnp.maximum(estimate.total(wanted), slack * residual) <= allowed
-            doubtful = ~done & settled & enough & small
-            blind = doubtful & (eps * gain > allowed)  # `settled` cannot see below the last digit
-            doubtful |= done & (start is not None)  # a given start may be blind to a direction
-            level = last + allowed / max(rank, 1)
+            seems_done = ~done & record.seems_done(k, goal, residuals, slack)
+            due = seems_done | (done & (start is not None))  # a given start may lack a direction
             found, measured, direction = when(
-                doubtful,
-                lambda: look_for_hidden_gain(model, T, state.space, X, wanted, level, k, seed),
+                due,
+                lambda: look_for_hidden_gain(model, T, state.space, residuals.X, goal, k, seed),
                 (jnp.array(False), slack, W[:, -1]),
             )
             slack = jnp.where(trusted, slack, measured)
-            found |= doubtful & (slack * residual > allowed)
-            done, blind = (done | doubtful) & ~found, blind & ~found
+            found |= due & ~(slack * residuals.total(goal.wanted) <= goal.allowed)
+            done = (done | due) & ~found
+            blind = seems_done & done & goal.below_last_digit
             W = W.at[:, -1].set(jnp.where(found, direction, W[:, -1]))
 
-        failure = worst(
-            flag((k >= target.max_iterations) | ~(trusted | audit), Status.MAX_ITERATIONS),
-            flag(record.stalled(k), Status.PRECISION),
-        )
         status = worst(
-            jnp.where(done, 0, failure),
+            jnp.where(done, 0, status),
             flag(blind, Status.PRECISION),
             preconditioner.status,
             flag(f < -0.1 * jnp.abs(f0), Status.INVALID_COVARIANCE),
-            flag(~jnp.isfinite(f + jnp.sum(energy)), Status.NOT_FINITE),
+            flag(~jnp.isfinite(f + jnp.sum(residuals.energy)), Status.NOT_FINITE),
         )
         running = ~done & (status == 0)
+        iterations = k + running
 
         if start is not None:
             given = fit_columns(start, block)
             W = jnp.where((k == 0) & jnp.any(given != 0, axis=0)[None], given, W)
-        space, sizes = when(running, lambda: expand(model, state.space, W), (state.space, energy))
+        space, sizes = when(running, lambda: expand(model, state.space, W), (state.space, gains))
         gains = dots(space.FB[:, :block], space.FB[:, :block])
         if start is None:
             ahead = bound.after_step(1 - divide(1, slack * sizes), gains)
-            near = bound.total(wanted) <= 0.1 * scale  # so that `allowed` still stands
-            certain = trusted & near & (ahead.rest <= last / 2) & (target.accuracy > 1e3 * eps)
-            running &= ~(certain & (ahead.total(wanted) <= allowed) & (k > 0))
-        iterations = k + (~done & (status == 0))
+            certain = trusted & (k > 0) & (target.accuracy > 1e3 * epsilon(model.dtype))
+            running &= ~(certain & goal.will_be_met(bound, ahead))
         if label is not None:
             progress.advance(label, None, iterations)
         next_gain_error = 4 * bound.errors[min(rank, block - 1)]  # it is the least converged
@@ -164,13 +147,14 @@ def _probes(model: Model, count: int, seed: probes.Seed) -> Array:
 
 
 def _residuals(
-    model: Model, T: Operator, space: Subspace, gains: Array, live: Array, seed: probes.Seed
-) -> tuple[Array, Array, Array, Array]:
-    """X; the preconditioned residuals, of unit energy; their energies; the error along X.
+    model: Model, T: Operator, space: Subspace, gains: Array, seed: probes.Seed
+) -> tuple[Residuals, Array]:
+    """The residuals of the Ritz vectors, and the squared error of P along X.
 
     A column that is not live tries a random direction instead. At first that is all of them.
     """
     _, SV, FV = space.leading(len(gains))
+    live = gains > epsilon(model.dtype) ** 1.5 * gains[0]
     lengths = jnp.where(live, root(gains), 0)[None]
     X = divide(FV, lengths)
 
@@ -181,7 +165,7 @@ def _residuals(
     R = model.residual(error) - lengths * SV
     W = T @ R
     energy = jnp.abs(dots(R, W))
-    return X, divide(W, root(energy)[None]), energy, error.variances
+    return Residuals(gains, live, X, divide(W, root(energy)[None]), energy), error.variances
 
 
 def samples_after(

@@ -9,7 +9,8 @@ from jax.tree_util import Partial
 
 from jorim._core.arrays import MAX_BYTES, as_scalar, epsilon, require_memory
 from jorim._core.control import compiled, frozen
-from jorim._core.linalg import adjoint, divide, dots, eigh, fit_columns, inner
+from jorim._core.eigen import leading_eigenvectors
+from jorim._core.linalg import adjoint, divide, dots, fit_columns, inner
 from jorim._model.problem import Problem
 from jorim._model.products import Model
 from jorim._model.solution import Solution, as_rank
@@ -101,5 +102,5 @@ def _right_singular_vectors(E: Array, count: int) -> Array:
     if epsilon(E.dtype) > 1e-10:  # float32 has too few digits for the Gram matrix
         return adjoint(jnp.linalg.svd(jnp.nan_to_num(E), full_matrices=False)[2][:count])
     if E.shape[1] <= E.shape[0]:
-        return eigh(inner(E, E))[1][:, :count]
-    return jnp.linalg.qr(inner(E, eigh(E @ adjoint(E))[1][:, :count]))[0]
+        return leading_eigenvectors(inner(E, E), count)
+    return jnp.linalg.qr(inner(E, leading_eigenvectors(E @ adjoint(E), count)))[0]

@@ -37,7 +37,7 @@ def bytes_needed(problem: Problem) -> int:
 def factorize(model: Model) -> Factorization:
     tall = basis_width(model.problem) < model.m
     start = _thin_basis(model) if tall else jnp.eye(model.m, dtype=model.dtype)
-    SB, FB = model.S_and_F(start)
+    SB, FB = model.S_and_F(start if tall else None)
     gram = inner(start, SB) if tall else SB
     C, condition, status = _whiten_by_cholesky(gram)
     B = start @ C if tall else C

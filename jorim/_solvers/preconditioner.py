@@ -49,15 +49,14 @@ def prepare(model: Model, seed: probes.Seed) -> Preconditioner:
         chunk, width = min(8, model.m), _low_rank_terms(model) + 2
         bounded, floor = jnp.array(False), jnp.ones((), model.real)
     B, gram, level, status = _sketch(
-        half @ model.signal @ half, chunk, max(-(-width // chunk), 1), model, seed
+        half.H @ model.signal @ half, chunk, max(-(-width // chunk), 1), model, seed
     )
     # Woodbury's formula for (level + BBᴴ)⁻¹. Deflating to the level of what the sketch missed,
     # rather than to the noise, keeps the sketched directions in line with the others.
     level = jnp.maximum(floor, level + 100 * epsilon(model.dtype) * jnp.max(jnp.abs(gram)))
     level = jnp.where(level == 0, 1, level)
     core = inverse_cholesky(gram + level * jnp.eye(len(gram), dtype=model.dtype))
-    Z = half @ Dense(B) if blur is None else Dense(half @ B)
-    Z = Z @ Dense(core)
+    Z = half @ Dense(B) @ Dense(core) if blur is None else Dense(half @ (B @ core))
     T = model.mask @ ((base - Z @ Z.H) / level) @ model.mask
     factor = model.mask @ half @ _inverse_root(B, gram, level)
     return Preconditioner(T, jnp.where(bounded, level, jnp.inf), status, factor)
@@ -121,10 +120,24 @@ def _filters(model: Model, blur: Convolution) -> tuple[Operator, Operator]:
     if prior.var is None and prior.cov is None and prior.factor is None:
         signal = 1.0
     response = spectrum(blur, transform, power=True) * signal
-    symbol = response + jnp.mean(model.problem.eta**2) + power(model.noise_cov)
+    symbol = response + power(model.noise_cov)
+    noise, scale = _even_noise(model, jnp.mean(symbol))
+    symbol += noise
     symbol = jnp.maximum(symbol, epsilon(model.dtype) * jnp.max(symbol))
     symbol = jnp.where(symbol == 0, 1, symbol)
-    return as_filter(lax.rsqrt(symbol), transform), as_filter(1 / symbol, transform)
+    half, whole = (model.into_basis(as_filter(symbol**p, transform)) for p in (-0.5, -1))
+    return (half, whole) if scale is None else (scale @ half, scale @ whole @ scale)
+
+
+def _even_noise(model: Model, signal: Array) -> tuple[Array, Operator | None]:
+    """One noise variance for a filter, and the scaling that brings each pixel's S to that level."""
+    eta = model.problem.eta
+    if not eta.ndim:
+        return eta**2, None
+    total = signal + model.eta**2
+    weights = model.mask @ divide(jnp.min(total), total)
+    noise = divide(jnp.sum(weights * model.eta**2), jnp.sum(weights))
+    return noise, Diagonal(jnp.where(total > 0, root(divide(signal + noise, total)), 1))
 
 
 class _Sketch(NamedTuple):

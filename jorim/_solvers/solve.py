@@ -9,6 +9,7 @@ from jorim._core.arrays import MAX_BYTES, is_sharded, is_traced
 from jorim._core.control import compiled, frozen
 from jorim._core.linalg import fit_columns
 from jorim._core.probes import Seed, seed_from
+from jorim._model.basis import cheapest_model
 from jorim._model.problem import Problem
 from jorim._model.products import Model
 from jorim._model.risk import probes_for
@@ -130,17 +131,17 @@ def _block_solution(
     audit: bool,
     progress: bool,
 ) -> tuple[Solution, Sensitivity]:
-    model = Model(problem)
+    model = cheapest_model(problem) if T is None else Model(problem)
     preconditioner = prepare(model, seed) if T is None else calibrate(model, T, seed)
     if start is not None:
-        start = usable_start(model, start)
+        start = model.into_basis(usable_start(model, start))
     label = "solve" if progress else None
     found = search(model, rank, preconditioner, target, start, seed, audit=audit, label=label)
-    V, _, FV = found.space.leading(rank + 1)
+    V, _, FV = found.space.leading(rank)
     solution = assemble(
-        model,
-        V[:, :rank],
-        FV[:, :rank],
+        Model(problem),
+        model.out_of_basis(V),
+        model.out_of_basis(FV),
         next_gain=fit_columns(found.gains, rank + 1)[rank],
         next_gain_error=found.next_gain_error,
         tol=target.tol,
@@ -150,4 +151,5 @@ def _block_solution(
         seed=seed,
         estimate=free_estimate(model, found, rank, seed) if thrifty else None,
     )
+    preconditioner = preconditioner._replace(T=model.out_of_basis(preconditioner.T))
     return solution, reuse(preconditioner, target.accuracy, seed)

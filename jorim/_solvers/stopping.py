@@ -7,7 +7,7 @@ from jax import Array
 
 from jorim._core.arrays import as_count, as_scalar, epsilon
 from jorim._core.linalg import divide, fit_columns, root
-from jorim._solvers.assemble import within_tol
+from jorim._solvers.assemble import rounding_floor, within_tol
 
 TRUSTED_SLACK = 1e3
 """Up to this slack a preconditioner gives every direction a fair share of a random start."""
@@ -30,11 +30,24 @@ def as_target(tol: Any, accuracy: Any, max_iterations: int) -> Target:
     )
 
 
-def wanted_columns(gains: Array, rank: int, f: Array, target: Target) -> tuple[Array, Array]:
-    """The columns that `tol` may keep, and min(f, total gain). Both allow for a rough f."""
-    top, f = gains[:rank], jnp.maximum(f, 0)
-    surely = jnp.sum(jnp.where(within_tol(top, f, 4 * target.tol), top, 0))
-    return fit_columns(within_tol(top, f, target.tol / 4), len(gains)), jnp.minimum(f, surely)
+class Residuals(NamedTuple):
+    gains: Array  # the Ritz values θ
+    live: Array  # the columns with a gain above rounding; the others hold random directions
+    X: Array
+    directions: Array  # the preconditioned residuals, of unit energy
+    energy: Array  # ρ²/θ for a residual of norm ρ. If not live, a sample of the sum of other gains
+
+    def total(self, wanted: Array) -> Array:
+        return jnp.sum(jnp.where(wanted, self.energy, 0))
+
+    def excess(self, slack: Any) -> "Excess":
+        """The bounds that hold if slack × T ≥ S⁻¹."""
+        gains, energy = self.gains, slack * self.energy
+        rho = root(gains) * root(energy)
+        rest = jnp.where(self.live[-1], gains[-1] + rho[-1], energy[-1])
+        gap = jnp.maximum(gains - rest, 0)
+        errors = rho * divide(2 * rho, jnp.hypot(gap, 2 * rho) + gap)
+        return Excess(gains, jnp.where(self.live, errors, energy), rest)
 
 
 class Excess(NamedTuple):
@@ -47,15 +60,6 @@ class Excess(NamedTuple):
     gains: Array
     errors: Array
     rest: Array  # the top of the spectrum outside the block
-
-    @classmethod
-    def of(cls, gains: Array, energy: Array, live: Array) -> "Excess":
-        """`energy` is ρ²/θ. For a column that is not live, it samples the sum of other gains."""
-        rho = root(gains) * root(energy)
-        rest = jnp.where(live[-1], gains[-1] + rho[-1], energy[-1])
-        gap = jnp.maximum(gains - rest, 0)
-        errors = rho * divide(2 * rho, jnp.hypot(gap, 2 * rho) + gap)
-        return cls(gains, jnp.where(live, errors, energy), rest)
 
     def total(self, wanted: Array) -> Array:
         """What the wanted columns may still gain, or others by overtaking them."""
@@ -75,6 +79,40 @@ class Excess(NamedTuple):
         shrink = (ratio + root(missed)) ** 2 / (1 - ratio)
         shrink = jnp.where(gains > 2 * rest, jnp.minimum(shrink, 1), 1)
         return Excess(gains, shrink * jnp.maximum(self.errors, gains - self.gains), rest)
+
+
+class Goal(NamedTuple):
+    """What the target asks of the present gains."""
+
+    wanted: Array  # the columns that `tol` may keep
+    gain: Array  # their total
+    last: Array  # the least of their gains
+    scale: Array  # min(f, total gain)
+    allowed: Array  # how far f may be above the optimum
+
+    @classmethod
+    def of(cls, gains: Array, rank: int, f0: Array, f: Array, target: Target, k: Array) -> "Goal":
+        """At iteration k, for rough values of f before the update and after it."""
+        top, f, lost = gains[:rank], jnp.maximum(f, 0), epsilon(f.dtype) * f0
+        wanted = fit_columns(within_tol(top, f, target.tol / 4), len(gains))
+        gain = jnp.sum(jnp.where(wanted, gains, 0))
+        scale = jnp.minimum(f, jnp.sum(jnp.where(within_tol(top, f, 4 * target.tol), top, 0)))
+        allowed = target.accuracy * scale + rounding_floor(f0)
+        allowed = jnp.where((k >= 8) & (gain <= lost), lost, allowed)  # nothing to gain
+        return cls(wanted, gain, jnp.min(jnp.where(wanted, gains, gains[0])), scale, allowed)
+
+    @property
+    def below_last_digit(self) -> Array:
+        """Whether the growth of the gain is too coarse to show what is allowed."""
+        return epsilon(self.gain.dtype) * self.gain > self.allowed
+
+    def is_met(self, bound: Excess) -> Array:
+        return bound.total(self.wanted) <= self.allowed
+
+    def will_be_met(self, now: Excess, ahead: Excess) -> Array:
+        """Whether `ahead` meets it below a wide gap, after a step too small to have changed it."""
+        near = now.total(self.wanted) <= 0.1 * self.scale
+        return near & (ahead.rest <= self.last / 2) & self.is_met(ahead)
 
 
 class Record(NamedTuple):
@@ -117,3 +155,10 @@ class Record(NamedTuple):
     def stalled(self, k: Array) -> Array:
         """Whether rounding has stopped both the gain and the residuals."""
         return (k - self.least_at > jnp.maximum(16, k // 3)) & self.settled(k, self.jitter(k))
+
+    def seems_done(self, k: Array, goal: Goal, residuals: Residuals, slack: Array) -> Array:
+        """Whether it is time for an audit, which costs about as much as the iterations so far."""
+        # It takes a longer record to see slow progress through the jitter.
+        enough = k >= jnp.where(self.jitter(k) > goal.allowed, 16, 8)
+        small = slack * residuals.total(goal.wanted) <= goal.allowed
+        return enough & small & self.settled(k, goal.allowed) & goal.is_met(residuals.excess(1))

@@ -68,11 +68,8 @@ def bayes(
     max_iterations = as_count(max_iterations, "max_iterations")
     problem = problem._replace(P=None)
     if not is_traced(problem):
-        warn_unless_converged("bayes", _input_status(problem), problem.dtype)
+        warn_unless_converged("bayes", input_status(problem), problem.dtype)
     return _optimum("bayes", problem, max_bytes, max_iterations)
-
-
-_input_status = compiled()(input_status)
 
 
 def _optimum(name: str, problem: Problem, max_bytes: float, max_iterations: int) -> Operator:

@@ -1,7 +1,6 @@
 """Inverses from the largest singular triplets of A = U·diag(σ)·Vᴴ."""
 
 import math
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jax import Array
 
 from jorim._core.arrays import MAX_BYTES, as_count, as_scalar, is_traced, require_memory
 from jorim._core.control import compiled
-from jorim._model.status import ConvergenceWarning
+from jorim._model.status import warn
 from jorim.baselines._regularized import reciprocals
 from jorim.operators import Convolution, Diagonal, LowRank, Operator
 from jorim.operators._algebra import unshaped
@@ -72,8 +71,7 @@ def truncated_tikhonov(A: Any, eta: Any, rank: int, *, max_bytes: float = MAX_BY
         require_memory(needed, max_bytes, f"A partial SVD of rank {rank}", "Lower the rank")
         R, converged = _truncate_iteratively(A, eta, rank, _MAX_ITERATIONS)
         if not is_traced(converged) and not converged:
-            message = f"the singular vectors of A did not converge in {_MAX_ITERATIONS} iterations"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn(f"the singular vectors of A did not converge in {_MAX_ITERATIONS} iterations")
     return R.reshape(A.out_shape, A.in_shape)
 
 

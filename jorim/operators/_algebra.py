@@ -84,6 +84,9 @@ class Reshaped(Composite):
     def adjoint(self, Y: Array) -> Array:
         return _adjoint(self.operator, Y)
 
+    def _map_rows(self, rows: Array) -> Array:
+        return self.operator._map_rows(rows)
+
     def reshape(self, in_shape: int | Shape, out_shape: int | Shape) -> Operator:
         return self.operator.reshape(in_shape, out_shape)
 
@@ -152,6 +155,9 @@ class Sum(Composite):
     def adjoint(self, Y: Array) -> Array:
         return reduce(add, (_adjoint(term, Y) for term in self._terms()))
 
+    def _map_rows(self, rows: Array) -> Array:
+        return reduce(add, (term._map_rows(rows) for term in self._terms()))
+
     def _matrix(self) -> Array:
         return reduce(add, (term._matrix() for term in self._terms()))
 
@@ -175,6 +181,9 @@ class Product(Composite):
 
     def adjoint(self, Y: Array) -> Array:
         return _adjoint(self.right, _adjoint(self.left, Y))
+
+    def _map_rows(self, rows: Array) -> Array:
+        return self.left._map_rows(self.right._map_rows(rows))
 
     def _describe(self) -> str:
         return f"{self.left._describe()} @ {self.right._describe()}"

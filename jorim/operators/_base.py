@@ -21,8 +21,7 @@ from jorim._core.arrays import (
     require_memory,
 )
 from jorim._core.control import compiled
-from jorim._core.krylov import from_parts, to_parts
-from jorim._core.linalg import adjoint, block_width, dots, map_identity
+from jorim._core.linalg import adjoint, block_width, dots, from_parts, map_identity, to_parts
 from jorim._core.pytree import Pytree
 
 
@@ -100,6 +99,10 @@ class Operator(Pytree):
         if n <= m:
             return map_identity(lambda E: self @ E, n, width, self.dtype)
         return adjoint(map_identity(lambda E: self.H @ E, m, width, self.dtype))
+
+    def _map_rows(self, rows: Array) -> Array:
+        """The product with each row. A kind overrides it if that spares XLA a slow layout."""
+        return (self @ rows.T).T
 
     def _diagonal(self) -> Array | None:
         """The diagonal of a square operator, if it can be had without products."""
@@ -232,7 +235,8 @@ def multiply(op: Operator, x: Array, transposed: bool = False) -> Array:
 @compiled()
 def _map_images(op: Operator, x: Array) -> Array:
     stack = x.shape[: x.ndim - len(op.in_shape)]
-    return (op @ x.reshape(-1, op.shape[1]).T).T.reshape(stack + op.out_shape)
+    rows = op._map_rows(x.reshape(-1, op.shape[1]))
+    return rows.astype(common_dtype((op, x))).reshape(stack + op.out_shape)
 
 
 @compiled()

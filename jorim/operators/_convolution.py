@@ -13,7 +13,8 @@ from jorim._core.arrays import Shape, as_array, as_shape, is_complex, is_traced
 from jorim._core.control import compiled
 from jorim.operators._algebra import Scaled, unshaped
 from jorim.operators._base import Builtin, Operator
-from jorim.operators._filter import Filter, fourier_filter, to_block, to_images
+from jorim.operators._cosine import to_block, to_images
+from jorim.operators._filter import Filter, fourier_filter
 from jorim.operators._plain import as_vector
 
 BOUNDARIES = ("reflect", "wrap", "constant")
@@ -149,6 +150,13 @@ class _Mirrored(Convolution):
 
     def adjoint(self, Y: Array) -> Array:
         return self.filter.adjoint(Y)
+
+
+def cosine_gains(op: Operator) -> Array | None:
+    """What `op` multiplies each cosine coefficient by, if it is built that way."""
+    op = unshaped(op)
+    op = op.filter if isinstance(op, _Mirrored) else op
+    return op.gains if isinstance(op, Filter) and op.transform == "cosine" else None
 
 
 def fastest_form(op: Operator) -> Operator:

@@ -96,6 +96,9 @@ class LowRank(Builtin):
     def adjoint(self, Y: Array) -> Array:
         return self.Y @ inner(self.X, Y)
 
+    def _map_rows(self, rows: Array) -> Array:
+        return (rows @ jnp.conj(self.Y)) @ self.X.T
+
     def _matrix(self) -> Array:
         return self.X @ adjoint(self.Y)
 

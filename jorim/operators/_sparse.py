@@ -25,7 +25,8 @@ class Strips(NamedTuple):
     rows: Array  # the row of each strip, ascending
 
     def multiply(self, X: Array, height: int) -> Array:
-        X = jnp.pad(X, ((0, 1), (0, 0)))  # so that padding meets a zero, never a NaN
+        # A row of zeros for the padding, never a NaN. Fused, it would be tested for at each entry.
+        X = jax.lax.optimization_barrier(jnp.pad(X, ((0, 1), (0, 0))))
         sums = sum(
             self.values[:, j, None]
             * X.at[self.columns[:, j]].get(mode="promise_in_bounds", wrap_negative_indices=False)

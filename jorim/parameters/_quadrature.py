@@ -1,7 +1,6 @@
 """The spectrum of a matrix-free operator, by quadrature."""
 
 import math
-import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,7 @@ from jax import Array, lax
 from jorim._core import probes
 from jorim._core.arrays import is_traced
 from jorim._core.control import compiled
-from jorim._model.status import ConvergenceWarning
+from jorim._model.status import warn
 from jorim.operators import Operator
 from jorim.operators._bidiagonal import Recurrence
 from jorim.parameters._decompositions import require_nonzero
@@ -44,8 +43,7 @@ def by_quadrature(
         if _bounds_agree(lower, upper, upper.floor if math.isnan(eta) else eta):
             break
         if len(entries) == max_steps:
-            message = f"eta had not settled after {max_steps} steps: raise max_steps"
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            warn(f"eta had not settled after {max_steps} steps: raise max_steps")
             break
     return scale * eta
 

@@ -161,6 +161,20 @@ def test_a_wrong_adjoint_gets_a_status(route):
         fails(route, problem(wrong), Status.INVALID_OPERATOR, "check_adjoint")
 
 
+@pytest.mark.parametrize("evaluate", [jorim.objective, jorim.estimate_objective])
+def test_f_is_not_computed_with_a_wrong_adjoint(evaluate):
+    wrong = from_function(jnp.cumsum, 6, adjoint=jnp.cumsum)
+    for name, A, P in (("A", wrong, np.eye(6)), ("P", np.eye(6), wrong)):
+        with pytest.raises(ValueError, match=f"{name} must be linear and have the right adjoint"):
+            evaluate(jorim.Problem(A, 0.1, P=P))
+
+
+@pytest.mark.parametrize("limit", [None, np.nan, -1, "1 GiB"])
+def test_a_size_limit_must_be_a_number(limit):
+    with pytest.raises(ValueError, match="max_bytes must be a number"):
+        jorim.closed_form(jorim.Problem(np.eye(2), 1.0), 1, max_bytes=limit)
+
+
 @routes("closed_form", "block")
 def test_a_function_that_is_not_linear_gets_a_status(route):
     def problem(square, kink, offset):

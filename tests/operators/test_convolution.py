@@ -18,6 +18,7 @@ from jorim.operators._convolution import (
     nearest_transform,
     spectrum,
 )
+from jorim.operators._cosine import Cosine
 from jorim.operators._filter import Filter
 
 
@@ -73,6 +74,7 @@ def test_cosine_filter(shape):
     gains = entries(*shape)
     matrix = matrix_of(lambda x: scipy.fft.idctn(gains * scipy.fft.dctn(x)), shape)
     assert_acts_as(Filter(jnp.asarray(gains), "cosine"), matrix)
+    assert_acts_as(Cosine(shape), matrix_of(lambda x: scipy.fft.dctn(x, norm="ortho"), shape))
 
 
 @pytest.mark.parametrize(

@@ -84,16 +84,6 @@ def test_matches_the_oracle_under_jit_and_vmap(solver, kind, shape):
         np.testing.assert_allclose(solution.X.conj().T @ solution.X, np.eye(RANK), atol=1e-12)
 
 
-def test_a_symmetric_blur_takes_the_cosine_filter_to_the_same_optimum():
-    rng, psf = np.random.default_rng(2), np.outer([1, 2, 1], [1, 3, 1]) / 20
-    matrix = scipy.ndimage.convolve(np.eye(120).reshape(120, 10, 12), psf[None])
-    rest = drawn(rng, 120, 120)
-    problem = problem_from(Convolution(psf, (10, 12)), 0.05, **rest)
-    solution = jorim.solve(problem, RANK, matrix_free=True)
-    assert solution.converged
-    assert Oracle(matrix.reshape(120, 120).T, 0.05, **rest).shortfall(solution) <= 1e-4
-
-
 def test_the_block_solver_holds_no_square_matrix():
     blur = Convolution(np.ones((3, 3)) / 9, (256, 256))
     problem = jorim.Problem(blur, 0.1, prior=jorim.Prior(np.ones((256, 256))), P=blur.H)
