@@ -53,11 +53,9 @@ def look_for_hidden_gain(
     before, after = jnp.split(jnp.abs(dots(ends, T @ ends)), 2)
     factor = divide(dots(rhs, result.solution), before)[0]
 
-    # A solve sees the less of the error, the more of its right-hand side it leaves. Without noise,
-    # nothing bounds what an unfinished one has missed.
+    # A solve sees the less of the error, the more of its right-hand side it leaves.
     left = divide(after, before)
     margin = 3 + 10 * left[0] + left[1]
-    margin *= jnp.where(jnp.any(result.unfinished) & jnp.any(model.eta == 0), 100, 1)
     found = jnp.any(result.indefinite)
     curved = result.direction[:, jnp.argmax(result.indefinite)]
     return found, jnp.maximum(margin * factor, 1), jnp.where(found, curved, result.solution[:, 0])

@@ -58,7 +58,9 @@ def local_minimum(
     gradient, hessian = jax.linearize(jax.grad(gauged(model, units, z)), z)
     newton = newton_step(hessian, gradient, 1e-2)
     left = jnp.abs(dots(gradient, newton.solution)[0]) * units.f
-    return Minimum(X, jnp.where(newton.unfinished[0], jnp.inf, left), exhausted, iterations)
+    # An unfinished solve has a lower bound only, which must be negligible by half the digits.
+    left = jnp.where(newton.unfinished[0], left / epsilon(z.dtype) ** 0.5, left)
+    return Minimum(X, left, exhausted, iterations)
 
 
 def _starts(model: Model, width: int, seed: random.Seed) -> tuple[Array, Array, Units]:
