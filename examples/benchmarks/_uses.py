@@ -1,5 +1,7 @@
 """Sequences, derivatives, and the use of a stored inverse."""
 
+import functools
+
 import _rivals as rivals
 import jax
 import jax.numpy as jnp
@@ -23,21 +25,26 @@ def track(small):
     def build(kappa):
         return jorim.Problem(heat(n, kappa)[0], 0.02)
 
-    first, result = once(lambda: jorim.track(build, kappas, P, 16))
+    loose = functools.partial(jorim.solve, accuracy=1e-2)
+    ours = {
+        "jorim": lambda: jorim.track(build, kappas, P, 16),
+        "jorim, accuracy 1e-2": lambda: jorim.track(build, kappas, P, 16, solver=loose),
+    }
     A = heat_matrix(n, kappas[-1])
     best = jorim.objective(jorim.Problem(A, 0.02, P=rivals.refit(A, 0.02**2, None)))
-    ours = jorim.objective(jorim.Problem(A, 0.02, P=result.inverse))
-    print(f"  first call {first:.2f} s; the last f is above a refit's by {ours / best - 1:.0e}")
+    for name, function in ours.items():
+        first, result = once(function)
+        above = jorim.objective(jorim.Problem(A, 0.02, P=result.inverse)) / best - 1
+        print(f"  {name}: first call {first:.2f} s; the last f is above a refit's by {above:.2e}")
     # A factorisation takes the same time for any κ, so one stands for them all.
-    times = race(
-        {
-            "jorim": lambda: jorim.track(build, kappas, P, 16),
-            "refit": lambda: rivals.refit(A, 0.02**2, None),
-            "SVD": lambda: rivals.svd_refit(A, 0.02**2),
-        }
-    )
+    theirs = {
+        "refit": lambda: rivals.refit(A, 0.02**2, None),
+        "SVD": lambda: rivals.svd_refit(A, 0.02**2),
+    }
+    times = race(ours | theirs)
     print("  for each step:")
-    report(times | {"jorim": times["jorim"] / len(kappas)})
+    for name in ours:
+        report({name: times[name] / len(kappas)} | {key: times[key] for key in theirs}, ours=name)
 
 
 def sweep(small):

@@ -6,7 +6,6 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -38,7 +37,7 @@ def compiled(*static: str, iterative: bool = False) -> Callable[[Function], Func
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             # Only the outermost jit may have options. Within another, even a constant is traced.
-            if is_traced((args, kwargs)) or is_traced(jax.device_put(_NOTHING)):
+            if is_traced((args, kwargs)) or is_traced(_constant()):
                 return nested(*args, **kwargs)
             if not iterative:
                 return outermost()(*args, **kwargs)
@@ -50,7 +49,9 @@ def compiled(*static: str, iterative: bool = False) -> Callable[[Function], Func
     return decorate
 
 
-_NOTHING = np.zeros(0, np.float32)
+@jax.jit
+def _constant() -> Array:
+    return jnp.zeros(0, bool)
 
 
 @functools.cache

@@ -27,11 +27,12 @@ class Strips(NamedTuple):
     def multiply(self, X: Array, height: int) -> Array:
         # A row of zeros for the padding, never a NaN. Fused, it would be tested for at each entry.
         X = jax.lax.optimization_barrier(jnp.pad(X, ((0, 1), (0, 0))))
-        sums = sum(
+        terms = [
             self.values[:, j, None]
             * X.at[self.columns[:, j]].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for j in range(self.values.shape[1])
-        )
+        ]
+        sums = sum(sum(terms[chain::4]) for chain in range(4))  # short chains overlap in the CPU
         sums = jax.lax.optimization_barrier(sums)  # fused with the scatter, it would use one core
         return jax.ops.segment_sum(sums, self.rows, height, indices_are_sorted=True)
 
@@ -51,9 +52,10 @@ def _strips(values: Array, rows: Any, columns: Any, shape: tuple[int, int]) -> S
     entry = entry.reshape(-1, width)
     xp: Any = jnp if is_traced(values) else np
     padded = xp.append(xp.asarray(values), xp.zeros(1, values.dtype))[entry]
+    index = np.uint16 if shape[1] < 2**16 - 1 else np.uint32  # short and unsigned is the quickest
     return Strips(
         jnp.asarray(padded),
-        jnp.asarray(np.append(columns, shape[1])[entry].astype(np.int32)),
+        jnp.asarray(np.append(columns, shape[1])[entry].astype(index)),
         jnp.asarray(np.repeat(np.arange(shape[0], dtype=np.int32), counts)),
     )
 
