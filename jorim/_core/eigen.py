@@ -36,7 +36,8 @@ def leading_eigenvectors(H: Array, count: int) -> Array:
         HQ = H @ Q
         values, C = eigh(inner(Q, HQ))
         R = (HQ @ C - values[None] * (Q @ C))[:, :count]
-        rounding = eps * (1e4 * values[:count] + 20 * values[0])
+        # What the first value's rounding would swamp is left to `eigh`, which keeps more digits.
+        rounding = eps * jnp.minimum(1e4 * values + 20 * values[0], 1e7 * values)[:count]
         error = jnp.max(divide(root(dots(R, R)), jnp.abs(rounding)))
         return _Ritz(values, Q @ C, error, last.error)
 

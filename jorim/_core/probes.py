@@ -45,6 +45,15 @@ def signs(seed: Seed, shape: tuple[int, ...], dtype: Any) -> Array:
     return (1 - 2 * (_words(seed, shape) >> 31).astype(real_dtype(dtype))).astype(dtype)
 
 
+def blurred_signs(seed: Seed, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Nearly as good as signs for a trace, and fit for a start too.
+
+    Two rows of signs can be equal, which hides a direction for good. These have sizes that differ.
+    """
+    squares = 1 + 0.3 * uniform(split(seed, 0), shape, real_dtype(dtype))
+    return signs(seed, shape, dtype) * jnp.sqrt(squares).astype(dtype)
+
+
 def uniform(seed: Seed, shape: tuple[int, ...], dtype: Any) -> Array:
     """Entries of mean 0 and variance 1. Unlike signs, few short columns are independent too."""
     unit = _words(seed, shape).astype(real_dtype(dtype)) * 2.0**-32

@@ -20,6 +20,7 @@ from jorim._solvers.subspace import Subspace, expand
 from jorim.operators import Dense, Operator
 
 _SEPARATED = 0.9
+_ENOUGH_PROBES = 16
 
 
 class Search(NamedTuple):
@@ -80,6 +81,7 @@ def search(
         bound, W = residuals.excess(slack), residuals.directions
         done = trusted & goal.is_met(bound) & (k > 0)
         done &= (gains[-1] <= _SEPARATED * goal.last) | record.settled(k, goal.allowed)
+        done |= (rank == 0) & (k >= 8)  # only the estimate of the next gain is at stake
         status = flag((k >= target.max_iterations) | ~(trusted | audit), Status.MAX_ITERATIONS)
         status = worst(status, flag(record.stalled(k), Status.PRECISION))
         blind = jnp.array(False)
@@ -142,7 +144,8 @@ def search(
 
 
 def _probes(model: Model, count: int, seed: probes.Seed) -> Array:
-    draw = probes.signs if model.n > count + 64 else probes.uniform
+    for_f = count >= _ENOUGH_PROBES and model.n > count + 64
+    draw = probes.blurred_signs if for_f else probes.uniform
     return draw(probes.split(seed, 2), (model.n, count), model.dtype)
 
 
@@ -187,4 +190,4 @@ def free_estimate(
     f, f_error = mean_and_error(samples_after(model, found.samples, found.space, rank, seed))
     gap = found.gains[-1] <= _SEPARATED * found.gains[max(rank - 1, 0)]
     digits = f > 100 * epsilon(model.dtype) ** 0.5 * jnp.mean(found.samples)
-    return gap & digits & (found.status == 0) & (len(found.samples) >= 16), f, f_error
+    return gap & digits & (found.status == 0) & (len(found.samples) >= _ENOUGH_PROBES), f, f_error

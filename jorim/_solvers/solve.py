@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 from jax.tree_util import Partial
 
-from jorim._core.arrays import MAX_BYTES, is_sharded, is_traced
+from jorim._core.arrays import is_traced
 from jorim._core.control import compiled, frozen
 from jorim._core.linalg import fit_columns
 from jorim._core.probes import Seed, seed_from
@@ -16,21 +16,19 @@ from jorim._model.risk import probes_for
 from jorim._model.solution import Solution, as_rank, require_solution
 from jorim._model.status import warn_unless_converged
 from jorim._solvers.assemble import assemble
-from jorim._solvers.block import block_size, free_estimate, search, usable_start
+from jorim._solvers.block import free_estimate, search, usable_start
 from jorim._solvers.closed_form import dense_solution, exact_inverse
 from jorim._solvers.confirm import confirmed
 from jorim._solvers.derivative import Sensitivity, differentiable, reuse
-from jorim._solvers.factorization import basis_width, bytes_needed
 from jorim._solvers.fallback import fall_back
 from jorim._solvers.preconditioner import calibrate, prepare
+from jorim._solvers.route import choose_route
 from jorim._solvers.stopping import Target, as_target
-from jorim.operators import Dense, Operator, as_operator
+from jorim.operators import Operator, as_operator
 from jorim.operators._convolution import fastest_form
 
-_CLOSED_FORM_UP_TO = 256
-_DENSE_FALLBACK_UP_TO = 4096
-_FALLBACK_UP_TO = 2500
 _TIGHT = 1e-6
+"""Whoever asks for this accuracy will not want an estimate of f."""
 
 
 def solve(
@@ -84,26 +82,20 @@ def solve(
     )
     seed = seed_from(key)
 
-    width, block = basis_width(problem), block_size(problem, rank)
-    may_factorize = not (matrix_free or preconditioner is not None or is_sharded(problem))
-    may_factorize &= bytes_needed(problem) <= MAX_BYTES
-    if may_factorize and width <= max(_CLOSED_FORM_UP_TO, 5 * block):
+    route = choose_route(problem, rank, max_iterations, matrix_free or preconditioner is not None)
+    if not route.iterate:
         count = None if probes is None else count
         solution = dense_solution(fixed, rank, target.tol, count, seed, target.accuracy)
         sensitivity = Sensitivity(Partial(exact_inverse), 0.0, seed)
     else:
-        dense = isinstance(problem.A, Dense)
-        patience = max(width // (2 * block), 10)  # about the cost of the closed form
-        fallback = may_factorize and (dense or width <= _FALLBACK_UP_TO)
-        fallback &= patience < max_iterations
-        audit = not (fallback and dense and width <= _DENSE_FALLBACK_UP_TO) or init is not None
-        limited = target._replace(max_iterations=patience) if fallback else target
+        audit = route.audit or init is not None
+        limited = target._replace(max_iterations=route.patience or target.max_iterations)
         thrifty = probes is None and count is not None
         fixed = fixed._replace(A=fastest_form(fixed.A))
         solution, sensitivity = _block_solution(
             fixed, rank, limited, start, preconditioner, seed, count, thrifty, audit, progress
         )
-        if fallback:
+        if route.patience:
             solution, sensitivity = fall_back(fixed, solution, sensitivity, target, count)
         else:
             solution = confirmed(fixed, solution, target.accuracy, count, seed)

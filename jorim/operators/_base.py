@@ -18,6 +18,7 @@ from jorim._core.arrays import (
     as_shape,
     float_dtype,
     is_complex,
+    real_dtype,
     require_memory,
 )
 from jorim._core.control import compiled
@@ -235,8 +236,9 @@ def multiply(op: Operator, x: Array, transposed: bool = False) -> Array:
 @compiled()
 def _map_images(op: Operator, x: Array) -> Array:
     stack = x.shape[: x.ndim - len(op.in_shape)]
-    rows = op._map_rows(x.reshape(-1, op.shape[1]))
-    return rows.astype(common_dtype((op, x))).reshape(stack + op.out_shape)
+    dtype = common_dtype((op, x))
+    x = x.astype(dtype if is_complex(x.dtype) else real_dtype(dtype))
+    return op._map_rows(x.reshape(-1, op.shape[1])).astype(dtype).reshape(stack + op.out_shape)
 
 
 @compiled()

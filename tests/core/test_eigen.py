@@ -8,14 +8,15 @@ SIZE, COUNT = 100, 9
 t = np.arange(SIZE)
 QUICK = {
     "geometric": 0.85**t,
-    "steep": 0.03**t,
+    "steep": 0.3**t,
     "algebraic": 1 / (1 + t) ** 2,
-    "low rank": 1.0 * (t < 4),
     "tied": 0.3 ** (t // 3),
     "flat": np.ones(SIZE),
     "zero": np.zeros(SIZE),
 }
 SLOW = {
+    "very steep": 0.03**t,
+    "low rank": 1.0 * (t < 4),
     "one far above": np.where(t, 0.8**t, 1e8),
     "nearly flat": 1 - 1e-4 * t,
     "linear": 1 - t / SIZE,
