@@ -17,8 +17,9 @@ def _deblurring(shape):
         100 * np.array(jorim.testproblems.shepp_logan(shape[0])), 2
     )
     if len(shape) == 3:
-        mean = mean * np.sin(np.linspace(0, np.pi, shape[2])) ** 2
-    A, _ = jorim.testproblems.blur(mean, 11 if len(shape) == 2 else 5)
+        mean = np.multiply.outer(mean, np.sin(np.linspace(0, np.pi, shape[2])) ** 2)
+    A, _ = jorim.testproblems.blur(mean, 11)
+    assert A.in_shape == shape
     P = jorim.baselines.tikhonov(A, 0.03)
     return jorim.Problem(A, 0.3, prior=jorim.Prior(mean, var=mean), P=P)
 
