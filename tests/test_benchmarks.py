@@ -1,13 +1,17 @@
-"""Every benchmark runs at its small size. Its times are not looked at."""
+"""The benchmarks at their small size: a few always, all in the long mode. No time is judged."""
 
+import os
 import re
 
 import _timing
 import pytest
 import run
 
+QUICK = [run.CASES[name] for name in ("heat", "sweep", "products", "volume")]
+CASES = run.SIMULATED if os.environ.get("JORIM_EXAMPLES") else QUICK
 
-@pytest.mark.parametrize("case", run.SIMULATED, ids=lambda case: case.__name__)
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
 def test_benchmark(case, monkeypatch, capsys):
     monkeypatch.setattr(_timing, "ROUNDS", 1)
     monkeypatch.setattr(_timing, "PAUSE", 0)
