@@ -119,6 +119,15 @@ def test_a_thin_basis_that_rounding_has_tilted_is_not_trusted(choices, single_pr
     assert_honest("closed_form", solution, 1e-4, oracle, rounding, recipe)
 
 
+@pytest.mark.filterwarnings("ignore::jorim.ConvergenceWarning")
+def test_a_short_audit_is_doubted_where_some_measurements_have_no_noise():
+    choices = (4969, "algebraic", "variances", 1.0, "partly zero", -1, "tikhonov", 0.1, -1)
+    recipe = Recipe("many unknowns", False, *choices)
+    problem, oracle, rounding = draw(recipe)
+    solution = jorim.solve(problem, recipe.rank, matrix_free=True)
+    assert_honest("block", solution, 1e-4, oracle, rounding, recipe)
+
+
 def assert_honest(name, solution, accuracy, oracle, rounding, recipe):
     f, best = oracle.risk_of(solution), oracle.f(recipe.rank)
     assert f <= oracle.f0 + rounding, f"{name} is worse than P"

@@ -56,6 +56,8 @@ def look_for_hidden_gain(
     # A solve sees the less of the error, the more of its right-hand side it leaves.
     left = divide(after, before)
     margin = 3 + 10 * left[0] + left[1]
+    # Without noise, nothing bounds how little S can be along what an unfinished solve has missed.
+    margin *= jnp.where(jnp.any(result.unfinished) & jnp.any(model.eta == 0), 4, 1)
     found = jnp.any(result.indefinite)
     curved = result.direction[:, jnp.argmax(result.indefinite)]
     return found, jnp.maximum(margin * factor, 1), jnp.where(found, curved, result.solution[:, 0])
