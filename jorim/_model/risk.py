@@ -21,7 +21,7 @@ PROBES = 32
 _FEW_COLUMNS = 512
 """Products with this many columns cost about as much as a solve."""
 
-_MANY_COLUMNS = 4096
+MANY_COLUMNS = 4096
 """This many still take only seconds."""
 
 
@@ -85,7 +85,7 @@ def probes_for(problem: Problem, requested: int | None, *, exact: bool = False) 
     columns = n
     if _prefers_traces(problem) and known_trace:
         columns = 0 if problem.P is None else m
-    return None if columns <= (_MANY_COLUMNS if exact else _FEW_COLUMNS) else PROBES
+    return None if columns <= (MANY_COLUMNS if exact else _FEW_COLUMNS) else PROBES
 
 
 def _has_diagonal(op: Any) -> bool:

@@ -13,10 +13,9 @@ from jorim._core.control import compiled, frozen
 from jorim._core.linalg import block_width, divide, inner, orthonormalizer, outside
 from jorim._model.problem import Problem
 from jorim._model.products import Model
-from jorim._model.risk import exact_variances, probes_for, risk
+from jorim._model.risk import MANY_COLUMNS, exact_variances, probes_for, risk
 from jorim._model.solution import Solution, inverse
 
-_EXACT_UP_TO = 4096
 _PROBES = 512
 _DEFLATED = 64
 
@@ -36,7 +35,7 @@ def error_variance(
     """
     shape, n = inverse(problem, solution).out_shape, problem.shape[1]
     if probes is None:
-        probes = n if n <= _EXACT_UP_TO else _PROBES
+        probes = n if n <= MANY_COLUMNS else _PROBES
     probes = as_count(probes, "probes", least=1)
     return _error_variance(problem, solution, shape, probes, random.seed_from(key))
 

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +11,7 @@ from jorim._core.control import compiled
 from jorim._core.linalg import adjoint, divide
 from jorim.operators import Convolution, Operator
 from jorim.operators._convolution import nearest_transform, spectrum
+from jorim.operators._cosine import dct
 from jorim.operators._singular import rank_floor, svd, transform_floor
 from jorim.parameters._rules import Rule, Spectrum, Spread
 
@@ -27,7 +27,7 @@ def by_transform(A: Convolution, b: Array) -> tuple[Array, Array, Array]:
     transform = nearest_transform(A)
     image = divide(b, jnp.max(jnp.abs(b))).reshape(A.out_shape)
     if transform == "cosine":
-        squares = sum(jax.scipy.fft.dctn(x, norm="ortho") ** 2 for x in (image.real, image.imag))
+        squares = jnp.sum(dct(jnp.stack([image.real, image.imag])) ** 2, axis=0)
     else:
         squares = jnp.abs(jnp.fft.fftn(image)) ** 2
     sigma = jnp.abs(spectrum(A, transform)).ravel()
