@@ -1,1 +1,1 @@
-"""Arrays, pytrees and small numerical tools. Knows nothing of operators."""
+"""Arrays, pytrees, compilation and memory limits. Knows nothing of linear algebra."""

@@ -1,12 +1,9 @@
 """Turning what users pass into JAX arrays, and saying what is wrong with it."""
 
 import contextlib
-import functools
 import itertools
 import math
-import numbers
 import operator
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -27,14 +24,6 @@ ROUNDOFF = 10
 
 _CHEAP_TO_FETCH = 2**12
 """Copying this many entries from an accelerator is quicker than compiling a reduction there."""
-
-
-class _DefaultLimit(int):
-    """A number of bytes that the user has not chosen, and that a smaller device overrules."""
-
-
-MAX_BYTES: int = _DefaultLimit(16 * 2**30)
-"""The default limit on the memory of a dense computation. Read it through `memory_limit`."""
 
 
 def is_traced(tree: Any) -> bool:
@@ -232,31 +221,3 @@ def is_rearranged(first: Shape, second: Shape) -> bool:
     """Whether two shapes of one size differ by more than the merging of neighbouring axes."""
     cuts = [{1, *itertools.accumulate(shape, operator.mul)} for shape in (first, second)]
     return not (cuts[0] <= cuts[1] or cuts[1] <= cuts[0])
-
-
-def memory_limit(max_bytes: float = MAX_BYTES) -> float:
-    """The limit in force: the user's, or else the default or the device's memory if less."""
-    if isinstance(max_bytes, _DefaultLimit):
-        return min(int(max_bytes), device_memory())
-    if not isinstance(max_bytes, numbers.Real) or not float(max_bytes) >= 0:
-        raise ValueError(f"max_bytes must be a number of bytes, or math.inf, got {max_bytes!r}")
-    return max_bytes
-
-
-@functools.cache
-def device_memory() -> float:
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    try:  # JAX keeps no account of a CPU's memory
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # nor does Python on every system
-        return math.inf
-
-
-def require_memory(needed: int, max_bytes: float, what: str, advice: str) -> None:
-    max_bytes = memory_limit(max_bytes)
-    if needed > max_bytes:
-        raise ValueError(
-            f"{what} needs about {needed:,} bytes ({needed / 2**30:,.1f} GiB), above the limit of "
-            f"{max_bytes:,.0f} bytes. {advice}, or raise max_bytes."
-        )

@@ -8,8 +8,9 @@ import math
 import jax
 import numpy as np
 
-from jorim._core.arrays import MAX_BYTES, epsilon, is_traced, memory_limit, require_memory
+from jorim._core.arrays import epsilon, is_traced
 from jorim._core.control import frozen, is_within_jit
+from jorim._core.memory import MAX_BYTES, memory_limit, require_memory
 from jorim._covariance.base import Method
 from jorim._covariance.corrected_filter import CorrectedFilter, corrected_filter
 from jorim._covariance.dense import Factorized

@@ -15,11 +15,12 @@ import numpy as np
 from jax import Array
 
 from jorim._core import rng
-from jorim._core.arrays import epsilon, is_sharded, is_traced, memory_limit
+from jorim._core.arrays import epsilon, is_sharded, is_traced
 from jorim._core.control import compiled, frozen, zero_unless
-from jorim._core.linalg import adjoint, divide, inner, inverse_cholesky, root
+from jorim._core.memory import memory_limit
 from jorim._covariance.base import Preconditioner
 from jorim._covariance.edges import Layout, blur_inverse, find_layout
+from jorim._linalg.columns import adjoint, divide, inner, inverse_cholesky, root
 from jorim._model.products import Model
 from jorim._problem.prior import Prior
 from jorim._problem.problem import Problem

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jorim._core.arrays import ROUNDOFF, epsilon, memory_limit
-from jorim._core.cholesky import whiten_by_cholesky
+from jorim._core.arrays import ROUNDOFF, epsilon
 from jorim._core.control import when
-from jorim._core.linalg import diagonal, eigh, inner, inverse_root
+from jorim._core.memory import memory_limit
 from jorim._covariance.base import Preconditioner
+from jorim._linalg.cholesky import whiten_by_cholesky
+from jorim._linalg.columns import diagonal, eigh, inner, inverse_root
 from jorim._model.costs import Costs
 from jorim._model.products import Model
 from jorim._model.variances import data_size, data_variances, null_scale, underflows

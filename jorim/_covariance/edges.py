@@ -35,7 +35,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jorim._core.arrays import epsilon, is_complex, is_traced, real_dtype
 from jorim._core.control import compiled
-from jorim._core.linalg import adjoint, inner
+from jorim._linalg.columns import adjoint, inner
 from jorim.operators import Convolution, Dense, Identity, Operator, Sparse
 from jorim.operators._convolution import as_filter, spectrum
 from jorim.operators._plain import Mask

@@ -23,12 +23,12 @@ from jorim._core.arrays import (
     is_single,
     is_traced,
 )
-from jorim._core.blocks import gram, solve, whitened
 from jorim._core.control import compiled, frozen, nan_unless, with_derivatives_of
-from jorim._core.linalg import adjoint, block_width, divide, dots, inner, outside
 from jorim._core.pytree import Pytree
 from jorim._core.tangents import tangent_of, with_tangent
 from jorim._covariance.dense import factorize
+from jorim._linalg.blocks import gram, solve, whitened
+from jorim._linalg.columns import adjoint, block_width, divide, dots, inner, outside
 from jorim._model.products import Model, may_be_singular
 from jorim._problem.problem import Problem
 from jorim._problem.status import Status, explain, flag

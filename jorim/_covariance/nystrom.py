@@ -12,7 +12,6 @@ from jax import Array
 
 from jorim._core import rng
 from jorim._core.control import compiled, while_loop
-from jorim._core.linalg import adjoint, divide, dots, root
 from jorim._covariance.base import Preconditioner
 from jorim._covariance.sketch import (
     PROBES,
@@ -23,6 +22,7 @@ from jorim._covariance.sketch import (
     factorize,
 )
 from jorim._covariance.whitening import Whitening, whiten
+from jorim._linalg.columns import adjoint, divide, dots, root
 from jorim._model.costs import Costs
 from jorim._model.input_checks import PROBE_TOLERANCE
 from jorim._model.products import Model

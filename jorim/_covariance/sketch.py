@@ -24,7 +24,7 @@ from jax import Array, lax
 from jorim._core import rng
 from jorim._core.arrays import epsilon, real_dtype
 from jorim._core.control import fori_loop, while_loop
-from jorim._core.linalg import adjoint, divide, eigh, inverse_cholesky, inverse_root, reductions
+from jorim._linalg.columns import adjoint, divide, eigh, inverse_cholesky, inverse_root, reductions
 from jorim.operators import Operator
 from jorim.operators._algebra import Builtin
 

@@ -11,7 +11,7 @@ from jax import Array
 from jorim._core import rng
 from jorim._core.arrays import epsilon
 from jorim._core.control import when
-from jorim._core.linalg import divide, dots, largest, root
+from jorim._linalg.columns import divide, dots, largest, root
 from jorim._model.products import Model
 from jorim._model.variances import data_deviations, null_scale, underflows
 from jorim.operators import Convolution, Diagonal, Operator

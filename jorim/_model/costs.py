@@ -2,7 +2,8 @@
 
 import jax
 
-from jorim._core.arrays import device_memory, is_sharded
+from jorim._core.arrays import is_sharded
+from jorim._core.memory import device_memory
 from jorim._problem.problem import Problem
 from jorim.operators import Operator
 from jorim.operators._structure import cost

@@ -11,8 +11,8 @@ from jax import Array
 
 from jorim._core import rng
 from jorim._core.control import compiled, when
-from jorim._core.krylov import conjugate_gradients
-from jorim._core.linalg import adjoint, divide, eigh, inner, reductions
+from jorim._linalg.columns import adjoint, divide, eigh, inner, reductions
+from jorim._linalg.krylov import conjugate_gradients
 from jorim._problem.prior import COVARIANCE_SLACK
 from jorim._problem.problem import Problem
 from jorim._problem.status import Status, flag

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorim._core.arrays import epsilon, is_complex, is_traced, real_dtype, violates
-from jorim._core.linalg import adjoint, divide, dots, inner, largest, outside
+from jorim._linalg.columns import adjoint, divide, dots, inner, largest, outside
 from jorim._model.costs import Costs
 from jorim._model.reduction import reduced
 from jorim._problem.prior import Prior

@@ -13,7 +13,7 @@ from jax import Array
 
 from jorim._core.arrays import ROUNDOFF, epsilon, is_single
 from jorim._core.control import when
-from jorim._core.linalg import adjoint, divide, eigh, inner, root
+from jorim._linalg.columns import adjoint, divide, eigh, inner, root
 from jorim._model.products import Model
 from jorim._model.reduction import observed_rows
 from jorim.operators import Dense, Operator

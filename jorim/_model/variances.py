@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jorim._core import rng
 from jorim._core.arrays import epsilon
-from jorim._core.linalg import adjoint, divide, dots, reductions, root
+from jorim._linalg.columns import adjoint, divide, dots, reductions, root
 from jorim._model.products import Error, Model
 from jorim.operators._structure import known_diagonal
 

@@ -30,9 +30,9 @@ from jorim._core.arrays import (
     real_dtype,
 )
 from jorim._core.control import compiled, frozen, nan_unless
-from jorim._core.linalg import divide, dots, inner
 from jorim._core.pytree import Pytree, describe
 from jorim._core.typing import ArrayLike, DTypeLike, ScalarLike, ShapeLike
+from jorim._linalg.columns import divide, dots, inner
 from jorim._problem.pairs import require_pairs
 
 

@@ -15,7 +15,7 @@ from jorim._core import rng
 from jorim._core.arrays import as_count, is_single
 from jorim._core.control import compiled
 from jorim._core.export import register_for_export
-from jorim._core.linalg import block_width
+from jorim._linalg.columns import block_width
 from jorim._model.products import Model
 from jorim._problem.affine import Affine, linear_part
 from jorim._problem.inverse import as_linear_inverse, best_offset

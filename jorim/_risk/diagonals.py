@@ -25,7 +25,7 @@ from jax import Array
 from jorim._core import rng
 from jorim._core.arrays import Shape, real_dtype
 from jorim._core.control import frozen, scan
-from jorim._core.linalg import divide, inner, orthonormalizer, outside
+from jorim._linalg.columns import divide, inner, orthonormalizer, outside
 from jorim.operators import Operator
 
 PROBES = 512

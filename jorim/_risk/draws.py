@@ -16,7 +16,7 @@ from jax import Array, lax
 from jorim._core import rng
 from jorim._core.arrays import real_dtype
 from jorim._core.control import compiled, frozen, scan, when, without_derivatives
-from jorim._core.linalg import block_width, divide, dots, inner, orthonormalizer, root
+from jorim._linalg.columns import block_width, divide, dots, inner, orthonormalizer, root
 from jorim._risk.factors import factor_of
 from jorim.operators import Operator
 

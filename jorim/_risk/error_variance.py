@@ -6,7 +6,7 @@ from jax import Array
 from jorim._core import rng
 from jorim._core.arrays import Shape, as_count
 from jorim._core.control import compiled
-from jorim._core.linalg import block_width, divide
+from jorim._linalg.columns import block_width, divide
 from jorim._model.products import Model
 from jorim._problem.inverse import inverse
 from jorim._problem.problem import Problem

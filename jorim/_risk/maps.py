@@ -11,7 +11,7 @@ from jax import Array
 from jorim._core import rng
 from jorim._core.arrays import Shape
 from jorim._core.control import cond, when
-from jorim._core.linalg import root
+from jorim._linalg.columns import root
 from jorim._model.products import Model
 from jorim._problem.prior import Prior
 from jorim._risk.diagonals import (

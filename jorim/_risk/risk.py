@@ -17,8 +17,8 @@ from jax import Array
 from jorim._core import rng
 from jorim._core.arrays import as_count, epsilon, is_single
 from jorim._core.control import compiled
-from jorim._core.linalg import adjoint, block_width, dots, inner, map_identity
 from jorim._core.typing import ArrayLike
+from jorim._linalg.columns import adjoint, block_width, dots, inner, map_identity
 from jorim._model.products import Model
 from jorim._problem.problem import Problem, require_problem
 from jorim._problem.solution import Solution

@@ -9,7 +9,7 @@ from jax import Array
 from jorim._core import rng
 from jorim._core.arrays import as_count, is_traced
 from jorim._core.control import compiled, frozen, nan_unless
-from jorim._core.linalg import root
+from jorim._linalg.columns import root
 from jorim._model.input_checks import input_status
 from jorim._model.reduction import observed_rows
 from jorim._problem.problem import Problem, mean_of_unknown, require_problem

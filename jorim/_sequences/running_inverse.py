@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorim._core.control import frozen, with_derivatives_of
-from jorim._core.linalg import adjoint, eigh, inner
-from jorim._core.perturbation import invariant_subspace
+from jorim._linalg.columns import adjoint, eigh, inner
+from jorim._linalg.perturbation import invariant_subspace
 from jorim._model.products import Model
 from jorim._problem.problem import Problem
 from jorim._problem.solution import Solution

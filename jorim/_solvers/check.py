@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorim._core.arrays import ROUNDOFF, epsilon
-from jorim._core.linalg import adjoint, dots, leading_count, reductions
 from jorim._core.typing import ScalarLike
+from jorim._linalg.columns import adjoint, dots, leading_count, reductions
 from jorim._model.products import Model
 from jorim._model.variances import output_weights
 from jorim._problem.solution import Solution

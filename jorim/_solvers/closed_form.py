@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorim._core.arrays import MAX_BYTES, epsilon, require_memory
+from jorim._core.arrays import epsilon
 from jorim._core.control import compiled, frozen, while_loop
-from jorim._core.eigen import right_singular_vectors
-from jorim._core.linalg import fit_columns, inner, reductions
+from jorim._core.memory import MAX_BYTES, require_memory
 from jorim._core.rng import Seed
 from jorim._core.typing import ScalarLike
 from jorim._covariance.dense import factorize
+from jorim._linalg.columns import fit_columns, inner, reductions
+from jorim._linalg.eigen import right_singular_vectors
 from jorim._model.costs import Costs
 from jorim._model.products import Model
 from jorim._model.span_of_pairs import compress

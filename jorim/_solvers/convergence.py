@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorim._core.arrays import ROUNDOFF, as_count, as_scalar, epsilon, is_traced
-from jorim._core.linalg import leading_count
 from jorim._core.typing import ScalarLike
+from jorim._linalg.columns import leading_count
 from jorim._model.input_checks import input_faults
 from jorim._model.products import Model
 from jorim._problem.solution import Solution

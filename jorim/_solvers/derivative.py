@@ -26,11 +26,11 @@ from jax import Array
 
 from jorim._core.arrays import is_traced
 from jorim._core.control import compiled, frozen, nan_unless, without_derivatives
-from jorim._core.krylov import DERIVATIVE_STEPS, implicit_solve, iterate_cg, tightest_rtol
-from jorim._core.linalg import divide, dots, hermitian, inner, outside
-from jorim._core.perturbation import rotation, tie
 from jorim._core.rng import Seed
 from jorim._core.tangents import tangent_of, with_tangent
+from jorim._linalg.columns import divide, dots, hermitian, inner, outside
+from jorim._linalg.krylov import DERIVATIVE_STEPS, implicit_solve, iterate_cg, tightest_rtol
+from jorim._linalg.perturbation import rotation, tie
 from jorim._model.products import Model, may_be_singular
 from jorim._problem.problem import Problem
 from jorim._problem.solution import Solution

@@ -21,9 +21,9 @@ from jax import Array
 from jorim._core import rng
 from jorim._core.arrays import ROUNDOFF, epsilon
 from jorim._core.control import compiled, frozen, nan_tangent, nan_unless
-from jorim._core.krylov import DERIVATIVE_STEPS, iterate_cg, tightest_rtol
-from jorim._core.linalg import dots, reductions
 from jorim._core.tangents import tangent_of, with_tangent
+from jorim._linalg.columns import dots, reductions
+from jorim._linalg.krylov import DERIVATIVE_STEPS, iterate_cg, tightest_rtol
 from jorim._model.products import Model
 from jorim._problem.problem import Problem
 from jorim.operators import Operator

@@ -10,7 +10,8 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
-from jorim._core.arrays import MAX_BYTES, NOT_FINITE, float_dtype, require_memory
+from jorim._core.arrays import NOT_FINITE, float_dtype
+from jorim._core.memory import MAX_BYTES, require_memory
 from jorim._problem.affine import Affine, linear_part
 from jorim._problem.moments import Moments
 from jorim._problem.problem import Problem

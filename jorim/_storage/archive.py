@@ -16,7 +16,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from numpy.lib import format as npy
 
-from jorim._core.arrays import require_memory
+from jorim._core.memory import require_memory
 
 LINEAR, AFFINE, STATISTICS = VERSIONS = 1, 2, 3
 """The format versions. A file has the oldest that can hold it, so that older releases read it."""

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jorim._core.arrays import float_dtype, require_memory
+from jorim._core.arrays import float_dtype
+from jorim._core.memory import require_memory
 
 
 class Budget:

@@ -2,7 +2,7 @@
 
 Q and W have orthonormal columns, B is lower bidiagonal, and B⁺ is its pseudoinverse.
 
-It is the P of Experiment 3 in Chung and Chung (2016). `_core.bidiagonal` has the recurrence.
+It is the P of Experiment 3 in Chung and Chung (2016). `_linalg.bidiagonal` has the recurrence.
 """
 
 from typing import Any
@@ -10,11 +10,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jorim._core.arrays import MAX_BYTES, as_array, as_count, as_flat, require_memory
-from jorim._core.bidiagonal import Products, Recurrence
+from jorim._core.arrays import as_array, as_count, as_flat
 from jorim._core.control import compiled, scan
-from jorim._core.linalg import adjoint
+from jorim._core.memory import MAX_BYTES, require_memory
 from jorim._core.typing import ArrayLike
+from jorim._linalg.bidiagonal import Products, Recurrence
+from jorim._linalg.columns import adjoint
 from jorim.operators import LowRank, Operator
 from jorim.operators._base import common_dtype
 from jorim.operators._checks import as_checked_operator

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorim._core import rng
-from jorim._core.arrays import MAX_BYTES, as_count, epsilon, is_traced
+from jorim._core.arrays import as_count, epsilon, is_traced
 from jorim._core.control import compiled, frozen, zero_unless
-from jorim._core.krylov import implicit_solve
-from jorim._core.linalg import adjoint, divide
+from jorim._core.memory import MAX_BYTES
 from jorim._core.tangents import tangent_of, with_tangent
 from jorim._core.typing import ArrayLike
 from jorim._covariance.base import Method
@@ -29,6 +28,8 @@ from jorim._covariance.corrected_filter import (
 from jorim._covariance.dense import Factorized, factorize
 from jorim._covariance.nystrom import Sketched
 from jorim._covariance.whitening import whiten
+from jorim._linalg.columns import adjoint, divide
+from jorim._linalg.krylov import implicit_solve
 from jorim._model.costs import Costs
 from jorim._model.input_checks import input_status
 from jorim._model.products import Model, may_be_singular

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorim._core.arrays import MAX_BYTES, as_count, as_scalar, is_traced, require_memory
+from jorim._core.arrays import as_count, as_scalar, is_traced
 from jorim._core.control import compiled, nan_unless
+from jorim._core.memory import MAX_BYTES, require_memory
 from jorim._core.typing import ScalarLike
 from jorim._problem.status import warn
 from jorim.baselines._regularized import reciprocals

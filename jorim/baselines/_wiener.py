@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorim._core.control import compiled
-from jorim._core.linalg import divide
+from jorim._linalg.columns import divide
 from jorim._problem.problem import Problem
 from jorim.operators import Convolution, LowRank, Operator
 from jorim.operators._convolution import as_filter, spectrum

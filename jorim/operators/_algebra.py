@@ -19,8 +19,8 @@ from jax import Array
 
 from jorim._core.arrays import as_array, is_complex
 from jorim._core.control import Function
-from jorim._core.linalg import adjoint
 from jorim._core.typing import ArrayLike, DTypeLike, ScalarLike, ShapeLike
+from jorim._linalg.columns import adjoint
 from jorim.operators._base import LinearMap, multiply
 
 

@@ -25,8 +25,9 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jorim._core.arrays import Shape, device_memory, is_traced, on_device
+from jorim._core.arrays import Shape, is_traced, on_device
 from jorim._core.control import scan
+from jorim._core.memory import device_memory
 from jorim.operators._algebra import Builtin, Operator
 from jorim.operators._joseph import Geometry
 from jorim.operators._sparse import Sparse

@@ -12,20 +12,13 @@ import numpy as np
 from jax import Array
 from jax.export import is_symbolic_dim
 
-from jorim._core.arrays import (
-    MAX_BYTES,
-    as_array,
-    as_shape,
-    float_dtype,
-    is_complex,
-    real_dtype,
-    require_memory,
-)
+from jorim._core.arrays import as_array, as_shape, float_dtype, is_complex, real_dtype
 from jorim._core.control import compiled
-from jorim._core.linalg import adjoint, block_width, from_parts, map_identity, to_parts
+from jorim._core.memory import MAX_BYTES, require_memory
 from jorim._core.pytree import Pytree
 from jorim._core.sharding import layout_of
 from jorim._core.typing import ArrayLike, DTypeLike, ShapeLike
+from jorim._linalg.columns import adjoint, block_width, from_parts, map_identity, to_parts
 
 _SHOWN = 50
 """Characters at each end of a long `repr`: an inverse gains a term with every update."""

@@ -8,7 +8,7 @@ from jax import Array
 from jorim._core import rng
 from jorim._core.arrays import epsilon, is_traced
 from jorim._core.control import compiled
-from jorim._core.linalg import divide, inner
+from jorim._linalg.columns import divide, inner
 from jorim.operators._algebra import Operator
 from jorim.operators._convert import OperatorLike, as_operator
 from jorim.operators._structure import unproven_parts

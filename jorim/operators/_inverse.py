@@ -4,7 +4,7 @@ from jax import Array
 
 from jorim._core.arrays import as_count
 from jorim._core.control import frozen, nan_unless
-from jorim._core.krylov import conjugate_gradients, implicit_solve, tightest_rtol
+from jorim._linalg.krylov import conjugate_gradients, implicit_solve, tightest_rtol
 from jorim.operators._algebra import Builtin, Operator
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorim._core.arrays import as_array, as_shape
-from jorim._core.linalg import adjoint, inner
 from jorim._core.typing import ArrayLike, DTypeLike, ShapeLike
+from jorim._linalg.columns import adjoint, inner
 from jorim.operators._algebra import Builtin
 
 

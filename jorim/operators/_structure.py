@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jorim._core.arrays import Shape, eagerly, is_complex, is_traced
-from jorim._core.linalg import block_width, dots, map_identity, root
+from jorim._linalg.columns import block_width, dots, map_identity, root
 from jorim.operators._algebra import Builtin, Composite, Operator, Scaled, operators_in, unshaped
 from jorim.operators._backprojection import BackProjector
 from jorim.operators._convolution import (

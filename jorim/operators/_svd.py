@@ -14,10 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorim._core import rng
-from jorim._core.arrays import epsilon, require_memory
+from jorim._core.arrays import epsilon
 from jorim._core.control import nan_unless, while_loop
-from jorim._core.krylov import tightest_rtol
-from jorim._core.linalg import adjoint, divide, dots
+from jorim._core.memory import require_memory
+from jorim._linalg.columns import adjoint, divide, dots
+from jorim._linalg.krylov import tightest_rtol
 from jorim.operators._algebra import Operator
 
 SPARE_COLUMNS = 8

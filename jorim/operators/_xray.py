@@ -12,16 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jorim._core.arrays import (
-    Shape,
-    as_count,
-    as_real,
-    as_scalar,
-    as_shape,
-    device_memory,
-    is_traced,
-    on_device,
-)
+from jorim._core.arrays import Shape, as_count, as_real, as_scalar, as_shape, is_traced, on_device
+from jorim._core.memory import device_memory
 from jorim._core.typing import ArrayLike, ScalarLike, ShapeLike
 from jorim.operators._algebra import Operator, Reshaped
 from jorim.operators._base import common_dtype

@@ -18,8 +18,8 @@ from jax import Array
 from jorim._core.arrays import ROUNDOFF, epsilon, is_complex, is_traced, on_device, real_dtype
 from jorim._core.callback import scalar_on_host
 from jorim._core.control import compiled, frozen
-from jorim._core.linalg import divide
 from jorim._core.typing import ArrayLike
+from jorim._linalg.columns import divide
 from jorim._model.reduction import observed_rows, reduced
 from jorim._problem.affine import Affine
 from jorim._problem.moments import Moments

@@ -9,7 +9,7 @@ from jax import Array
 
 from jorim._core.arrays import epsilon
 from jorim._core.control import compiled
-from jorim._core.linalg import adjoint, divide
+from jorim._linalg.columns import adjoint, divide
 from jorim.operators import Convolution, Operator
 from jorim.operators._convolution import spectrum
 from jorim.operators._cosine import dct

@@ -19,7 +19,7 @@ from jax import Array
 
 from jorim._core.arrays import ROUNDOFF, epsilon, is_complex
 from jorim._core.control import compiled
-from jorim._core.linalg import divide
+from jorim._linalg.columns import divide
 from jorim._model.reduction import observed_rows, reduced
 from jorim._problem.equivalent_pairs import equivalent_pairs
 from jorim._problem.moments import Moments, require_alike

@@ -17,8 +17,8 @@ from jax import Array
 
 from jorim._core import rng
 from jorim._core.arrays import is_traced
-from jorim._core.bidiagonal import Products, Recurrence
 from jorim._core.control import compiled, scan
+from jorim._linalg.bidiagonal import Products, Recurrence
 from jorim._problem.status import warn
 from jorim.operators import Operator
 from jorim.operators._base import common_dtype

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jorim._core.arrays import (
-    MAX_BYTES,
     as_array,
     as_count,
     as_flat,
@@ -20,8 +19,9 @@ from jorim._core.arrays import (
 )
 from jorim._core.callback import scalar_on_host
 from jorim._core.control import compiled, frozen
-from jorim._core.linalg import divide
+from jorim._core.memory import MAX_BYTES
 from jorim._core.typing import ArrayLike, ScalarLike
+from jorim._linalg.columns import divide
 from jorim._problem.status import warn
 from jorim.operators import Operator
 from jorim.operators._base import common_dtype

@@ -17,19 +17,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorim._core.arrays import (
-    MAX_BYTES,
-    as_scalar,
-    eagerly,
-    epsilon,
-    is_single,
-    is_traced,
-    memory_limit,
-)
+from jorim._core.arrays import as_scalar, eagerly, epsilon, is_single, is_traced
 from jorim._core.control import compiled, frozen, nan_unless
-from jorim._core.linalg import adjoint, divide, root
+from jorim._core.memory import MAX_BYTES, memory_limit
 from jorim._core.tangents import tangent_of, with_tangent
 from jorim._core.typing import ArrayLike, ScalarLike
+from jorim._linalg.columns import adjoint, divide, root
 from jorim._problem.prior import Prior
 from jorim.operators import Convolution, Dense, Identity, Operator
 from jorim.operators._assembly import sparse_matrix

@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from jorim._core.arrays import as_array, as_count, as_scalar, on_device, violates
 from jorim._core.control import compiled
-from jorim._core.linalg import adjoint, divide, eigh, inner, root
 from jorim._core.typing import ArrayLike, ScalarLike
+from jorim._linalg.columns import adjoint, divide, eigh, inner, root
 from jorim._problem.missing import without_blank_pixels
 from jorim._problem.prior import Prior
 from jorim.priors._differences import minus_first

@@ -18,7 +18,6 @@ import numpy as np
 from jax import Array
 
 from jorim._core.arrays import (
-    MAX_BYTES,
     Shape,
     as_array,
     as_nonnegative,
@@ -27,12 +26,12 @@ from jorim._core.arrays import (
     is_complex,
     is_traced,
     on_device,
-    require_memory,
     violates,
 )
 from jorim._core.control import compiled, scan
-from jorim._core.linalg import root
+from jorim._core.memory import MAX_BYTES, require_memory
 from jorim._core.typing import ArrayLike, ScalarLike, ShapeLike
+from jorim._linalg.columns import root
 from jorim._problem.prior import Prior
 from jorim.operators import Convolution
 from jorim.priors._differences import minus_first

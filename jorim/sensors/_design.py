@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array, lax
 
 from jorim._core.arrays import (
-    MAX_BYTES,
     Shape,
     as_count,
     as_flat,
@@ -20,16 +19,16 @@ from jorim._core.arrays import (
     epsilon,
     is_traced,
     on_device,
-    require_memory,
     violates,
 )
-from jorim._core.blocks import gram, quadratic_forms, whitener
 from jorim._core.control import compiled, frozen, scan
 from jorim._core.export import register_for_export
-from jorim._core.linalg import adjoint, dots
+from jorim._core.memory import MAX_BYTES, require_memory
 from jorim._core.typing import ArrayLike
 from jorim._covariance.choice import entrywise_inverse
 from jorim._covariance.entrywise import EntrywiseInverse, count_zero_eta, principal_blocks, take
+from jorim._linalg.blocks import gram, quadratic_forms, whitener
+from jorim._linalg.columns import adjoint, dots
 from jorim._model.products import Model
 from jorim._model.reduction import reduced
 from jorim._problem.problem import Problem, require_problem

@@ -21,11 +21,11 @@ from jax.custom_batching import custom_vmap
 
 from jorim._core import rng
 from jorim._core.arrays import epsilon, is_single
-from jorim._core.blocks import gram, quadratic_forms
 from jorim._core.control import cond, frozen, scan, when
-from jorim._core.krylov import conjugate_gradients
-from jorim._core.linalg import adjoint, divide, dots, root
 from jorim._covariance.entrywise import EntrywiseInverse, take
+from jorim._linalg.blocks import gram, quadratic_forms
+from jorim._linalg.columns import adjoint, divide, dots, root
+from jorim._linalg.krylov import conjugate_gradients
 from jorim.sensors._groups import Groups, indices_of, only
 
 _INEXACT = 1e-3

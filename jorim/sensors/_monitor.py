@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from jorim._core.arrays import (
-    MAX_BYTES,
     Shape,
     as_array,
     as_count,
@@ -23,11 +22,12 @@ from jorim._core.arrays import (
 )
 from jorim._core.control import compiled, cond, frozen, is_within_jit, nan_unless
 from jorim._core.export import register_for_export
-from jorim._core.linalg import divide
+from jorim._core.memory import MAX_BYTES
 from jorim._core.pytree import Pytree, describe
 from jorim._core.typing import ArrayLike, ScalarLike
 from jorim._covariance.choice import entrywise_inverse
 from jorim._covariance.entrywise import EntrywiseInverse
+from jorim._linalg.columns import divide
 from jorim._problem.problem import Problem, mean_of_unknown, require_problem
 from jorim._risk.risk import require_adjoints
 from jorim.sensors._frame import filled, find_faults, largest_in_batch, residual_of

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorim._core import rng
-from jorim._core.krylov import conjugate_gradients
 from jorim._covariance.whitening import Whitening
+from jorim._linalg.krylov import conjugate_gradients
 from jorim._model.products import Model
 from jorim.operators import Operator
 

@@ -7,7 +7,7 @@ eigenpair of H = FS⁻¹Fᴴ, whose residual has the norm ρ = √(θ·rᴴS⁻�
 import jax.numpy as jnp
 from jax import Array
 
-from jorim._core.linalg import divide, reductions
+from jorim._linalg.columns import divide, reductions
 from jorim._solvers.convergence import SAFETY
 
 _GAP = 0.9

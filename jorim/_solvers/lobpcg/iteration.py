@@ -24,7 +24,11 @@ from jax import Array
 from jorim._core import progress_bar, rng
 from jorim._core.arrays import epsilon, is_single
 from jorim._core.control import when, while_loop
-from jorim._core.linalg import (
+from jorim._covariance.base import Preconditioner
+from jorim._covariance.nystrom import SketchPlan, calibrated
+from jorim._covariance.sketch import Sketch
+from jorim._covariance.whitening import whiten
+from jorim._linalg.columns import (
     diagonal,
     dots,
     fit_columns,
@@ -32,10 +36,6 @@ from jorim._core.linalg import (
     inverse_root,
     nearly_orthonormalizer,
 )
-from jorim._covariance.base import Preconditioner
-from jorim._covariance.nystrom import SketchPlan, calibrated
-from jorim._covariance.sketch import Sketch
-from jorim._covariance.whitening import whiten
 from jorim._model.costs import Costs
 from jorim._model.products import Model
 from jorim._problem.solution import Solution, blank

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorim._core.arrays import epsilon, is_single
-from jorim._core.linalg import (
+from jorim._linalg.columns import (
     adjoint,
     diagonal,
     eigh,

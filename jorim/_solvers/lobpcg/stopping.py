@@ -19,9 +19,9 @@ from jax import Array
 
 from jorim._core.arrays import ROUNDOFF, epsilon, is_single
 from jorim._core.control import when
-from jorim._core.linalg import adjoint, fit_columns, reductions
 from jorim._covariance.base import Preconditioner
 from jorim._covariance.nystrom import is_indefinite
+from jorim._linalg.columns import adjoint, fit_columns, reductions
 from jorim._risk.risk import mean_and_error, risk_in, risk_samples
 from jorim._solvers.check import Candidate, Update, checked
 from jorim._solvers.convergence import SAFETY, Findings, allowed_excess, count_within_tol

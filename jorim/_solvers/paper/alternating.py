@@ -16,8 +16,8 @@ from jax import Array
 from jorim._core import rng
 from jorim._core.arrays import ROUNDOFF, epsilon
 from jorim._core.control import while_loop
-from jorim._core.linalg import divide, dots, inner, outside, root
 from jorim._covariance.base import Preconditioner
+from jorim._linalg.columns import divide, dots, inner, outside, root
 from jorim._model.products import Model
 from jorim._problem.solution import Solution
 from jorim._solvers.convergence import Tolerances, allowed_excess

@@ -10,13 +10,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jorim._core.arrays import MAX_BYTES, as_count
-from jorim._core.bidiagonal import Products, lsqr
+from jorim._core.arrays import as_count
 from jorim._core.control import while_loop
-from jorim._core.krylov import conjugate_gradients
-from jorim._core.linalg import divide, dots, root
+from jorim._core.memory import MAX_BYTES
 from jorim._covariance.base import Preconditioner
 from jorim._covariance.dense import Factorized
+from jorim._linalg.bidiagonal import Products, lsqr
+from jorim._linalg.columns import divide, dots, root
+from jorim._linalg.krylov import conjugate_gradients
 from jorim._model.products import Error, Model
 from jorim._problem.problem import Problem
 from jorim._solvers.closed_form import require_dense_memory

@@ -15,9 +15,9 @@ from jax import Array, lax
 from jorim._core import progress_bar
 from jorim._core.arrays import ROUNDOFF, epsilon, is_traced
 from jorim._core.control import compiled, frozen, while_loop
-from jorim._core.linalg import dots, eigh, fit_columns, inner, orthonormalizer
 from jorim._core.rng import Seed, seed_from
 from jorim._core.typing import ScalarLike
+from jorim._linalg.columns import dots, eigh, fit_columns, inner, orthonormalizer
 from jorim._model.costs import require_room_for_rank
 from jorim._model.products import Model, may_be_singular
 from jorim._model.variances import data_deviations, product_rounding

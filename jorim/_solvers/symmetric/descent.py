@@ -14,7 +14,7 @@ from jax import Array
 from jorim._core import progress_bar, rng
 from jorim._core.arrays import ROUNDOFF, epsilon
 from jorim._core.control import scan, while_loop
-from jorim._core.linalg import divide, dots, root
+from jorim._linalg.columns import divide, dots, root
 from jorim._model.products import Model
 from jorim._solvers.solve import solve
 from jorim._solvers.symmetric.quartic import Units, best_first, gauged, newton_step

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorim._core.arrays import is_complex
-from jorim._core.krylov import Iterate, conjugate_gradients, from_parts, to_parts
-from jorim._core.linalg import adjoint, divide, dots, eigh, inner
+from jorim._linalg.columns import adjoint, divide, dots, eigh, inner
+from jorim._linalg.krylov import Iterate, conjugate_gradients, from_parts, to_parts
 from jorim._model.products import Model
 from jorim._risk.risk import risk_change
 

@@ -11,11 +11,11 @@ from jax import Array
 from jorim._core import rng
 from jorim._core.arrays import as_count, as_scalar, epsilon, is_traced
 from jorim._core.control import compiled, frozen, nan_unless, with_derivatives_of
-from jorim._core.krylov import implicit_solve, tightest_rtol
-from jorim._core.linalg import dots, inner
-from jorim._core.perturbation import rotation
 from jorim._core.tangents import implicit_root
 from jorim._core.typing import ScalarLike
+from jorim._linalg.columns import dots, inner
+from jorim._linalg.krylov import implicit_solve, tightest_rtol
+from jorim._linalg.perturbation import rotation
 from jorim._model.costs import require_room_for_rank
 from jorim._model.products import Model
 from jorim._problem.problem import Problem

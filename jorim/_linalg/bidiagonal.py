@@ -18,7 +18,7 @@ from jax import Array
 
 from jorim._core.arrays import epsilon
 from jorim._core.control import frozen, while_loop
-from jorim._core.linalg import divide, dots, outside, root
+from jorim._linalg.columns import divide, dots, outside, root
 
 _BREAKDOWN = 8
 """An entry of B below this many eps of the largest is rounding error, and counts as zero."""

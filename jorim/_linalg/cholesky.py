@@ -12,7 +12,7 @@ from jax import Array
 
 from jorim._core.arrays import epsilon
 from jorim._core.control import while_loop
-from jorim._core.linalg import diagonal, inverse_root, invert_factor
+from jorim._linalg.columns import diagonal, inverse_root, invert_factor
 
 _GROWTH = 30
 """From one shift to the next, so that a dozen attempts span double precision."""

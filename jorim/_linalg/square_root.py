@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jorim._core.arrays import epsilon
 from jorim._core.control import frozen, while_loop
-from jorim._core.linalg import adjoint, diagonal
+from jorim._linalg.columns import adjoint, diagonal
 
 _MARGIN = 1.25
 """Over the least shift that works. Without it a pivot could be nearly zero by chance."""

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jorim._core.arrays import epsilon
-from jorim._core.linalg import divide, inner, outside
 from jorim._core.tangents import implicit_root
+from jorim._linalg.columns import divide, inner, outside
 
 _EIGH_ROUNDING = 100
 """`eigh` cannot tell apart eigenvalues that are closer than this many eps of the largest."""

@@ -20,7 +20,7 @@ from jax import Array
 from jorim._core import rng
 from jorim._core.arrays import epsilon, is_single
 from jorim._core.control import fori_loop, when, while_loop
-from jorim._core.linalg import adjoint, divide, dots, eigh, inner, root
+from jorim._linalg.columns import adjoint, divide, dots, eigh, inner, root
 
 _SMALLEST = 96
 """Below this size, `eigh` is too quick to be worth compiling anything else."""

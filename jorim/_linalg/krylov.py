@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jorim._core.arrays import epsilon, is_complex
 from jorim._core.control import cond, while_loop
-from jorim._core.linalg import divide, dots, from_parts, to_parts
+from jorim._linalg.columns import divide, dots, from_parts, to_parts
 
 Product = Callable[[Array], Array]
 

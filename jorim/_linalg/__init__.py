@@ -1,0 +1,1 @@
+"""Small factorisations, Krylov methods and eigensolvers. Knows nothing of operators."""
