@@ -11,7 +11,7 @@ from latex2mathml.converter import convert as to_mathml
 from sphinx import addnodes
 
 import jorim
-from jorim._core.arrays import MAX_BYTES
+from jorim._core.memory import MAX_BYTES
 
 project = "jorim"
 author = "The jorim developers"

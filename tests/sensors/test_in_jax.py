@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import refits
+from gaussian import normal
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jorim
@@ -63,7 +64,7 @@ def test_the_gradient_of_fill_in_the_data_and_in_the_problem(name):
     frames, A = case.draw(2), case.problem.A.to_dense()
     frames[0, :9], frames[1, 4] = np.nan, np.inf
     rng, kind = np.random.default_rng(0), complex if np.iscomplexobj(A) else float
-    moves = [refits.normal(rng, x.shape, kind) for x in (frames, A)]
+    moves = [refits.draw(rng, x.shape, kind) for x in (frames, A)]
 
     def loss(steps):
         problem = case.problem._replace(A=jorim.operators.Dense(A + steps[1] * moves[1]))
@@ -186,7 +187,7 @@ def test_frames_and_groups_in_the_shape_of_an_image():
     A = jorim.operators.Convolution(np.ones((3, 3)) / 9, (6, 8))
     problem = jorim.Problem(A, 0.01, prior=jorim.Prior(5.0, var=1.0), affine=True)
     flat = Monitor(problem.replace(A=A.to_dense()), groups=np.arange(48) % 8, threshold=3)
-    frames = np.array(A(5 + refits.normal(np.random.default_rng(0), (2, 3, 6, 8))))
+    frames = np.array(A(5 + normal(np.random.default_rng(0), (2, 3, 6, 8))))
     frames[0, 1, :, 4] = 0
     rows = np.arange(6)[:, None] != 2
     check = Monitor(problem, groups=np.arange(8), threshold=3).check(frames, rows)
@@ -217,7 +218,7 @@ def test_a_long_stack_goes_in_batches(case, monitor):
 
 @pytest.mark.slow
 def test_zeros_in_eta_must_leave_S_regular():
-    A = refits.normal(np.random.default_rng(0), (24, 10))
+    A = normal(np.random.default_rng(0), (24, 10))
     A[1], eta = A[0], np.where(np.arange(24) < 2, 0, 0.1)
     for function in (Monitor, importance, lambda problem: select(problem, 2)):
         for noise in (eta, 0.0):

@@ -14,9 +14,9 @@ from differences import (
     assert_derivatives,
     differences,
     every_array,
-    normal,
     picture_loss,
 )
+from gaussian import normal
 from jax.experimental.sparse import BCOO
 from oracle import Oracle, problem_from
 

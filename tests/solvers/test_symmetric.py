@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from differences import assert_derivatives, every_array, normal, picture_loss
+from differences import assert_derivatives, every_array, picture_loss
+from gaussian import normal
 from oracle import Oracle, problem_from, update_of
 
 import jorim

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from estimates import CASES, OBSERVED, M, N, normal, state
+from estimates import CASES, OBSERVED, M, N, state
+from gaussian import normal
 from numpy.testing import assert_allclose
 
 import jorim
@@ -14,7 +15,7 @@ from jorim.operators import Convolution, Diagonal, Identity, LowRank
 
 KEY, COUNT = jax.random.key(0), 4000
 rng = np.random.default_rng(0)
-THIN, GRID = normal(rng, N, 3), (36, 30)
+THIN, GRID = normal(rng, (N, 3)), (36, 30)
 
 
 def assert_has_moments(draws, mean, covariance):
@@ -36,8 +37,8 @@ def assert_mean_is(samples, expected):
 
 def with_rounding_errors():
     """A projection that leaves nothing of two pixels, but for rounding errors."""
-    basis = np.linalg.qr(np.eye(N)[:, 2:] @ normal(rng, N - 2, 3))[0]
-    errors = 1e-16 * normal(rng, N, N)
+    basis = np.linalg.qr(np.eye(N)[:, 2:] @ normal(rng, (N - 2, 3)))[0]
+    errors = 1e-16 * normal(rng, (N, N))
     return basis @ basis.T + errors + errors.T - 2 * np.diag(np.diag(errors)) + 1e-30 * np.eye(N)
 
 
@@ -74,7 +75,7 @@ def test_large_covariance_in_float32_under_jit(kind, single_precision, optimized
     n, count = np.prod(GRID), 300
     C = priors.matern(GRID, 30.0 if kind == "long range" else 3.0, nu=0.5, variance=1e-24).cov
     if kind == "singular sum":
-        thin = 1e-11 * normal(np.random.default_rng(0), n, 5)
+        thin = 1e-11 * normal(np.random.default_rng(0), (n, 5))
         C = LowRank(thin, thin) + Diagonal(1e-24 * (np.arange(n) % 2))
     problem = Problem(Identity(GRID), 0.0, prior=Prior(cov=C))
     _, images = jax.jit(simulate, static_argnums=2)(problem, KEY, count)
@@ -105,7 +106,7 @@ def test_the_mean_squared_error_is_f(case):
 
 @pytest.mark.slow
 def test_draws_from_the_posterior():
-    A, mean, var = normal(rng, M, N) / 5, np.arange(N), np.linspace(0, 1, N)
+    A, mean, var = normal(rng, (M, N)) / 5, np.arange(N), np.linspace(0, 1, N)
     prior = Prior(mean, var=var, cov=0.3 * np.ones((N, N)), factor=THIN)
     problem, b = Problem(A, 0.7, prior=prior, affine=True), normal(rng, M)
     R, (data, images) = bayes(problem), simulate(problem, KEY, COUNT)

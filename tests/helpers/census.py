@@ -1,6 +1,6 @@
 """Count how often the status is right on fresh random problems, against the oracle.
 
-python tests/census.py 400 --seed 1      # that many from each family, in each precision
+python tests/helpers/census.py 400 --seed 1      # that many from each family, in each precision
 """
 
 import argparse

@@ -6,6 +6,7 @@ They share their shapes wherever they can, since compiling is what their tests c
 import functools
 
 import numpy as np
+from gaussian import normal
 from oracle import Oracle, PairsOracle, problem_from
 
 import jorim
@@ -15,32 +16,28 @@ FEW, MANY = 10, 40  # pairs: fewer than measurements, and more
 OBSERVED = np.arange(M) % 7 != 2
 
 
-def normal(rng, *shape, complex_=False):
-    return rng.standard_normal(shape) + (1j * rng.standard_normal(shape) if complex_ else 0)
-
-
 def with_target(seed=0, complex_=False, affine=False, q=Q):
     draw = functools.partial(normal, np.random.default_rng(seed), complex_=complex_)
     return {
-        "A": draw(M, N),
+        "A": draw((M, N)),
         "eta": np.linspace(0.5, 1.5, M),
         "mean": 3 * draw(N),
         "var": np.linspace(0.2, 2, N),
-        "P": 0.05 * draw(q, M),
+        "P": 0.05 * draw((q, M)),
         "observed": OBSERVED,
-        "target": draw(q, N),
+        "target": draw((q, N)),
         "affine": affine,
     }
 
 
 def with_pairs(seed=0, complex_=False, affine=False, count=FEW, q=Q):
     draw = functools.partial(normal, np.random.default_rng(seed), complex_=complex_)
-    data = 2 + draw(count, M)
+    data = 2 + draw((count, M))
     return {
         "data": np.where(OBSERVED, data, np.nan),
-        "images": 1 + 0.3 * data @ draw(M, q) + draw(count, q),
+        "images": 1 + 0.3 * data @ draw((M, q)) + draw((count, q)),
         "eta": 0.4,
-        "P": 0.1 * draw(q, M),
+        "P": 0.1 * draw((q, M)),
         "observed": OBSERVED,
         "affine": affine,
     }

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jorim
-from jorim._core import arrays
+from jorim._core import arrays, memory
 
 
 def test_checks_fetch_no_large_array_from_an_accelerator(monkeypatch):
@@ -31,7 +31,7 @@ def test_checks_fetch_no_large_array_from_an_accelerator(monkeypatch):
 def test_the_default_limit_on_memory_follows_the_device(monkeypatch):
     small = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 1000})
     monkeypatch.setattr(jax, "local_devices", lambda: [small])
-    monkeypatch.setattr(arrays, "device_memory", arrays.device_memory.__wrapped__)
+    monkeypatch.setattr(memory, "device_memory", memory.device_memory.__wrapped__)
     op = jorim.operators.Identity(20)
     with pytest.raises(ValueError, match="above the limit of 1,000 bytes"):
         op.to_dense()

@@ -6,12 +6,8 @@ column for each array, checks them all.
 
 import jax
 import numpy as np
+from gaussian import normal
 from oracle import with_spectrum
-
-
-def normal(rng, shape, complex_=False):
-    values = rng.standard_normal(shape)
-    return values + 1j * rng.standard_normal(shape) if complex_ else values
 
 
 def every_array(m, n, complex_=False, seed=0, decay=0.7):

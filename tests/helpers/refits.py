@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from gaussian import normal
 
 import jorim
 
 
-def normal(rng, shape, kind=float):
-    values = rng.standard_normal(shape)
-    return values if kind is float else (values + 1j * rng.standard_normal(shape)) / 2**0.5
+def draw(rng, shape, kind):
+    """Entries of unit variance, real or complex."""
+    return normal(rng, shape) if kind is float else normal(rng, shape, True) / 2**0.5
 
 
 class Case(NamedTuple):
@@ -29,7 +30,7 @@ class Case(NamedTuple):
 
     def draw(self, count, seed=1):
         kind = complex if np.iscomplexobj(self.S) else float
-        white = normal(np.random.default_rng(seed), (count, len(self.S)), kind)
+        white = draw(np.random.default_rng(seed), (count, len(self.S)), kind)
         return self.mean[None] + white @ np.linalg.cholesky(self.S).T
 
     def weights(self, b, kept):
@@ -79,11 +80,11 @@ class Case(NamedTuple):
 
 def model(m, n, kind=float, *, affine=False, correlated=False, masked=False, q=None, noise=0.1):
     rng = np.random.default_rng(0)
-    A, factor = normal(rng, (m, n), kind) / n**0.5, normal(rng, (n, n), kind) / n**0.5
+    A, factor = draw(rng, (m, n), kind) / n**0.5, draw(rng, (n, n), kind) / n**0.5
     mean, eta, G = normal(rng, n), noise * rng.uniform(0.5, 2, m), factor @ factor.conj().T
-    hum = noise * normal(rng, (m, 2), kind)
+    hum = noise * draw(rng, (m, 2), kind)
     noise_cov = hum @ hum.conj().T if correlated else None
-    T = np.eye(n) if q is None else normal(rng, (q, n), kind)
+    T = np.eye(n) if q is None else draw(rng, (q, n), kind)
     problem = jorim.Problem(
         A,
         eta,
@@ -102,9 +103,9 @@ def model(m, n, kind=float, *, affine=False, correlated=False, masked=False, q=N
 
 def pairs(m, count, kind=float, *, affine=False, masked=False, with_P=False, state=None):
     rng, q = np.random.default_rng(0), 30
-    data, eta = 1 + normal(rng, (count, m), kind), rng.uniform(0.1, 0.3, m)
-    images = data @ normal(rng, (m, q)) / m**0.5 + normal(rng, (count, q), kind)
-    P = normal(rng, (q, m), kind) * with_P
+    data, eta = 1 + draw(rng, (count, m), kind), rng.uniform(0.1, 0.3, m)
+    images = data @ draw(rng, (m, q)) / m**0.5 + normal(rng, (count, q), kind)
+    P = draw(rng, (q, m), kind) * with_P
     problem = (state or jorim.Problem.from_pairs)(
         data,
         images,

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jorim._core import eigen
+from jorim._linalg import eigen
 
 SIZE, COUNT = 100, 9
 t = np.arange(SIZE)

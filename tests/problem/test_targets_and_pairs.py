@@ -17,12 +17,12 @@ from estimates import (
     N,
     Q,
     assert_is_inverse,
-    normal,
     oracle_of,
     state,
     with_pairs,
     with_target,
 )
+from gaussian import normal
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from oracle import Oracle, update_of, with_spectrum
 from routes import assert_optimal, lobpcg, one_at_a_time
@@ -70,7 +70,7 @@ def test_symmetric_needs_only_a_square_P():
     solution, oracle = jorim.symmetric(state(arguments), 1), oracle_of(arguments)
     assert solution.converged and solution.f == pytest.approx(oracle.risk_of(solution))
     x = np.asarray(solution.X)
-    nearby = x + 0.02 * OBSERVED[:, None] * normal(np.random.default_rng(0), 20, M, 1)
+    nearby = x + 0.02 * OBSERVED[:, None] * normal(np.random.default_rng(0), (20, M, 1))
     assert solution.f < min(oracle.f0, *(oracle.risk(z @ z.T) for z in nearby))
     with pytest.raises(ValueError, match=rf"square P, got shape \({Q}, {M}\)"):
         jorim.symmetric(state(TARGET), 1)
@@ -107,7 +107,7 @@ def test_under_jit_vmap_and_grad(solver, make, moving):
         values = {name: stack[name][index] for name in moving}
         assert losses[index] == pytest.approx(expected(values), rel=1e-5)
         for name, value in values.items():
-            step = 1e-6 * normal(rng, *value.shape)
+            step = 1e-6 * normal(rng, value.shape)
             ahead, behind = (expected(values | {name: value + s}) for s in (step, -step))
             change = np.sum(np.asarray(gradients[name])[index] * step)
             assert change == pytest.approx((ahead - behind) / 2, rel=1e-4), name
@@ -116,8 +116,8 @@ def test_under_jit_vmap_and_grad(solver, make, moving):
 def test_an_offset_lowers_the_error_that_is_really_made():
     """By simulation, so that it rests on no formula for c."""
     arguments, rng, count = with_target(affine=True), np.random.default_rng(0), 200_000
-    unknowns = arguments["mean"] + np.sqrt(arguments["var"]) * normal(rng, count, N)
-    data = unknowns @ arguments["A"].T + arguments["eta"] * normal(rng, count, M)
+    unknowns = arguments["mean"] + np.sqrt(arguments["var"]) * normal(rng, (count, N))
+    data = unknowns @ arguments["A"].T + arguments["eta"] * normal(rng, (count, M))
     problem = state(arguments)
     solution = jorim.solve(problem, RANK)
     errors = jorim.inverse(problem, solution)(data) - unknowns @ arguments["target"].T
@@ -127,7 +127,7 @@ def test_an_offset_lowers_the_error_that_is_really_made():
 
 def test_an_affine_map_is_called_like_an_operator_and_makes_a_problem_affine():
     rng = np.random.default_rng(0)
-    matrix, offset, B = normal(rng, 6, 4), normal(rng, 6), normal(rng, 5, 4)
+    matrix, offset, B = normal(rng, (6, 4)), normal(rng, 6), normal(rng, (5, 4))
     R = Affine(jorim.as_operator(matrix).reshape((2, 2), (2, 3)), offset)
     expected = B @ matrix.T + offset
     assert (R.shape, R.in_shape, R.out_shape, R.dtype) == ((6, 4), (2, 2), (2, 3), np.float64)
@@ -208,7 +208,7 @@ def test_f_of_a_target_with_many_rows(P):
     arguments = with_target(q=600)
     arguments |= {} if P else {"P": None}
     problem, oracle, rng = state(arguments), oracle_of(arguments), np.random.default_rng(0)
-    X, Y = normal(rng, 600, 2), 0.01 * normal(rng, M, 2)
+    X, Y = normal(rng, (600, 2)), 0.01 * normal(rng, (M, 2))
     assert jorim.objective(problem, X, Y) == pytest.approx(oracle.risk(X @ Y.T))
     f, error = jorim.estimate_objective(problem, X, Y, probes=500)
     assert abs(f - oracle.risk(X @ Y.T)) < 4 * error < 0.3 * f
@@ -246,7 +246,7 @@ def test_track(stored):
     names = ("target", "mean") if stored else ("data", "images")
     params = {name: np.array([step[name] for step in steps]) for name in names}
     R = steps[0]["P"] if stored else None
-    P, b = Affine(R, np.ones(Q)) if stored else None, normal(np.random.default_rng(0), 2, M)
+    P, b = Affine(R, np.ones(Q)) if stored else None, normal(np.random.default_rng(0), (2, M))
     path = jorim.track(lambda p: state(steps[0] | p | {"affine": not stored}), params, P, 2, data=b)
     for index, step in enumerate(steps):
         oracle = oracle_of(steps[0] | {name: step[name] for name in names} | {"P": R})

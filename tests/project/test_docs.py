@@ -12,7 +12,7 @@ import scipy.sparse
 import jorim
 from jorim import operators
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 _spec = importlib.util.spec_from_file_location("render", ROOT / "docs" / "render.py")
 render = importlib.util.module_from_spec(_spec)

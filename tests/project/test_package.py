@@ -15,6 +15,7 @@ import jorim
 PACKAGE = Path(jorim.__file__).parent
 LAYERS = [
     "_core",
+    "_linalg",
     "operators",
     "_problem",
     "_model",

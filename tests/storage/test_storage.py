@@ -28,7 +28,7 @@ from jorim.operators._complement import Complement
 from jorim.operators._cosine import Cosine
 from jorim.operators._joseph import RayTracer
 
-STORED = Path(__file__).parent / "stored" / "version_1"
+STORED = Path(__file__).parents[1] / "usage" / "stored" / "version_1"
 M = entries(4, 6)
 
 

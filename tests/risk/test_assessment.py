@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 import pytest
-from estimates import CASES, OBSERVED, RANK, M, N, Q, normal, oracle_of, state, with_target
+from estimates import CASES, OBSERVED, RANK, M, N, Q, oracle_of, state, with_target
+from gaussian import normal
 
 import jorim
 from jorim import Affine, Problem, assess
@@ -26,9 +27,9 @@ def assert_all_close(found, wanted):
 @pytest.mark.parametrize(("complex_", "offset"), [(False, False), (True, True)])
 def test_any_inverse(complex_, offset):
     rng = np.random.default_rng(0)
-    spread = normal(rng, M, 3, complex_=complex_)
+    spread = normal(rng, (M, 3), complex_=complex_)
     arguments = with_target(complex_=complex_, q=N) | {"noise_cov": spread @ spread.conj().T}
-    R, c = normal(rng, N, M, complex_=complex_), offset * normal(rng, N)
+    R, c = normal(rng, (N, M), complex_=complex_), offset * normal(rng, N)
     found = assess(state(arguments | {"target": None}), Affine(R, c) if offset else R)
     assert_all_close(found, expected(R, c, **arguments | {"target": None}))
     error, noise, resolution, trace = assess(state(arguments), Affine(R, c))
@@ -50,14 +51,14 @@ def test_the_error_of_a_solution_sums_to_its_f(case):
 
 def test_under_jit_vmap_and_grad():
     arguments, rng = with_target(q=N) | {"target": None}, np.random.default_rng(0)
-    problem, stack, weights = state(arguments), normal(rng, 2, N, M), normal(rng, 3, N)
+    problem, stack, weights = state(arguments), normal(rng, (2, N, M)), normal(rng, (3, N))
 
     def loss(images):
         return sum(w @ image for w, image in zip(weights, images[:3], strict=True))
 
     both = jax.jit(jax.vmap(jax.value_and_grad(lambda R: loss(assess(problem, R)))))
     for R, value, gradient in zip(stack, *both(stack), strict=True):
-        step = normal(rng, N, M)  # the loss is quadratic, so a difference is exact
+        step = normal(rng, (N, M))  # the loss is quadratic, so a difference is exact
         here, ahead, behind = (loss(expected(R + s, 0, **arguments)) for s in (0, step, -step))
         assert value == pytest.approx(here)
         assert np.sum(gradient * step) == pytest.approx((ahead - behind) / 2)
@@ -66,8 +67,8 @@ def test_under_jit_vmap_and_grad():
 
 def test_few_measurements_of_many_unknowns_are_exact():
     rng, n = np.random.default_rng(0), 600
-    A, var, mean = normal(rng, M, n), rng.uniform(size=n), normal(rng, n)
-    R = np.linalg.pinv(A) + 1e-3 * normal(rng, n, M)
+    A, var, mean = normal(rng, (M, n)), rng.uniform(size=n), normal(rng, n)
+    R = np.linalg.pinv(A) + 1e-3 * normal(rng, (n, M))
     found = assess(Problem(A, 0.3, prior=jorim.Prior(mean, var=var)), R, probes=M)
     assert_all_close(found, expected(R, 0, A, 0.3, mean, var))
 
@@ -76,7 +77,7 @@ def test_few_measurements_of_many_unknowns_are_exact():
 def test_probes_on_a_blurred_image():
     shape, rng = (32, 32), np.random.default_rng(0)
     A, var = Convolution(rng.uniform(size=(3, 3)) / 4.5, shape), rng.uniform(0.5, 1, 32**2)
-    R = 0.8 * A.H + LowRank(0.1 * normal(rng, 32**2, 3), 0.1 * normal(rng, 32**2, 3))
+    R = 0.8 * A.H + LowRank(0.1 * normal(rng, (32**2, 3)), 0.1 * normal(rng, (32**2, 3)))
     found = assess(Problem(A, 0.3, prior=jorim.Prior(var=var)), R, probes=256)
     wanted = expected(np.asarray(R.to_dense()), 0, np.asarray(A.to_dense()), 0.3, 0 * var, var)
     assert all(image.shape == shape for image in found[:3])

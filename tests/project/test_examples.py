@@ -23,7 +23,7 @@ import jorim
 
 matplotlib.use("Agg")
 
-EXAMPLES = sorted(path.stem for path in (Path(__file__).parents[1] / "examples").glob("[!_]*.py"))
+EXAMPLES = sorted(path.stem for path in (Path(__file__).parents[2] / "examples").glob("[!_]*.py"))
 
 
 def updates_beat_tikhonov(errors):
