@@ -8,12 +8,12 @@ from jorim._problem.inverse import inverse
 from jorim._problem.moments import Moments
 from jorim._problem.prior import Prior
 from jorim._problem.problem import Problem
-from jorim._problem.solution import Solution
 from jorim._problem.status import ConvergenceWarning, Status
 from jorim._risk.assessment import assess
 from jorim._risk.error_variance import error_variance
 from jorim._risk.risk import estimate_objective, objective
 from jorim._risk.simulate import simulate
+from jorim._risk.solution import Solution
 from jorim._sequences.sweep import sweep
 from jorim._sequences.track import track
 from jorim._solvers.closed_form import closed_form

@@ -15,7 +15,7 @@ import numpy as np
 from jorim._core.arrays import as_count, as_shape
 from jorim._core.foreign import to_numpy
 from jorim._core.typing import ArrayLike, ShapeLike
-from jorim._problem.solution import Solution
+from jorim._risk.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

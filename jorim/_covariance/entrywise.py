@@ -30,6 +30,7 @@ from jorim._covariance.dense import factorize
 from jorim._linalg.blocks import gram, solve, whitened
 from jorim._linalg.columns import adjoint, block_width, divide, dots, inner, outside
 from jorim._model.products import Model, may_be_singular
+from jorim._model.reduction import data_model, without_P
 from jorim._problem.problem import Problem
 from jorim._problem.status import Status, explain, flag
 from jorim.operators import Dense, Diagonal, Operator
@@ -162,8 +163,7 @@ class Entrywise(NamedTuple):
 
     def inverse(self, problem: Problem, what: str) -> EntrywiseInverse:
         """If S is singular this raises in the name of `what`, or under `jit` has a NaN `scale`."""
-        plain = problem if problem._of_pairs else problem._replace(P=None)
-        inverse, status = _build(plain, self.low_rank)
+        inverse, status = _build(without_P(problem), self.low_rank)
         if not is_traced(status) and status:
             reason = f"{what}: {explain(status, problem.dtype)}"
             raise (
@@ -191,8 +191,8 @@ def singular_error(what: str, problem: Problem) -> ValueError:
 
 @compiled("low_rank")
 def _build(problem: Problem, low_rank: bool) -> tuple[EntrywiseInverse, Array]:
-    model = Model(problem)
-    plain = model.problem._replace(P=None, target=None, _of_pairs=False)
+    plain = data_model(problem)
+    model = Model(plain)
     if not low_rank:
         B, status = _inverse_root(plain)
         scale = nan_unless(status == 0, frozen(jnp.sqrt(dots(B.T, B.T))))

@@ -21,7 +21,8 @@ class Costs:
     def __init__(self, problem: Problem) -> None:
         prior, (self.m, n) = problem.prior, problem.shape
         self.q = problem._inverse_shape[0]
-        P = None if problem._of_pairs else problem.P  # which is then applied once, beforehand
+        examples = problem._origin.has_examples
+        P = None if examples else problem.P  # which is then applied once, beforehand
         self.A = float(cost(problem.A))  # Python's integers would overflow JAX's
         self.S = 2 * self.A + _cost(prior.cov) + 2 * _cost(prior.factor) + _cost(problem.noise_cov)
         self.F = self.S + _cost(problem.target) + _cost(P)
@@ -31,7 +32,7 @@ class Costs:
         # With uncorrelated noise, Y lies in the span of N⁻¹A and Pᴴ, which a tall A makes small.
         span = n if P is None else n + self.q
         self.basis_width = self.m if problem.noise_cov is not None else min(self.m, span)
-        self.compressible = problem._of_pairs and n < self.m and not problem.eta.ndim
+        self.compressible = examples and n < self.m and not problem.eta.ndim
         rows = self.m + max(n, self.q)
         self.closed_form_bytes = 4 * rows * self.basis_width * problem.dtype.itemsize
 

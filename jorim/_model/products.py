@@ -182,13 +182,7 @@ class Model:
         for covariance, weights in pairs:
             if (matrix := stored_matrix(covariance)) is not None:
                 total += jnp.abs(jnp.diag(matrix)) @ jnp.abs(self.out_of_basis(weights)) ** 2
-        total *= epsilon(self.dtype)
-        if (added := self.problem._added) is not None:
-            # A change dS costs |S^(−1/2)·dS·y|², and S is at least η² + dS. Where η = 0, the
-            # directions that it dominates are left out.
-            shares = jnp.where(self.eta > 0, divide(added, added + self.eta**2), 0)
-            total += (added * shares) @ jnp.abs(error.U) ** 2
-        return total
+        return self.problem._origin.plus_rounding(total * epsilon(self.dtype), self.eta, error.U)
 
     def Fh(self, Z: Array) -> Array:
         """FᴴZ."""

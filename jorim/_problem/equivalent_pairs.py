@@ -23,6 +23,7 @@ from jorim._core.control import compiled, frozen, nan_unless
 from jorim._linalg.columns import dots
 from jorim._linalg.square_root import shifted_cholesky
 from jorim._problem.moments import Moments, is_finite, require_finite, require_moments
+from jorim._problem.origin import FromMoments
 from jorim._problem.pairs import Pairs
 from jorim.operators._convert import convert
 
@@ -40,7 +41,7 @@ def equivalent_pairs(moments: Moments, name: str, *, complete: bool) -> Pairs:
         convert(matrix, name, finite=False).reshape(A.shape[1], shape)
         for matrix, shape in ((A, moments._data_shape), (T, moments._image_shape))
     )
-    return Pairs(data, images, *rest)
+    return Pairs(data, images, FromMoments(*rest))
 
 
 def _require_usable(moments: Moments, name: str, complete: bool) -> None:

@@ -5,16 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jorim._core.arrays import as_count, is_traced
 from jorim._core.control import compiled
 from jorim._problem.affine import Affine
-from jorim._problem.problem import Problem, mean_of_unknown
-from jorim._problem.solution import Solution, require_solution
-from jorim.operators import LowRank, Operator
+from jorim._problem.problem import Problem, mean_of_unknown, require_problem
+from jorim._problem.update import Update, require_fit
+from jorim.operators import Operator
 from jorim.operators._plain import Mask
 
 
-def inverse(problem: Problem, solution: Solution, *, rank: int | Array | None = None) -> Any:
+def inverse(problem: Problem, solution: Update, *, rank: int | Array | None = None) -> Any:
     """P + XYᴴ as an operator from data to images, not multiplied out.
 
     It ignores the measurements that are not observed, and can be the next problem's `P`.
@@ -37,23 +36,12 @@ def inverse(problem: Problem, solution: Solution, *, rank: int | Array | None = 
     >>> print(inverse(problem, jorim.solve(problem, 2))(jnp.array([2.0, 4.0])).round(6))
     [1. 2.]
     """
-    require_solution(problem, solution, "solution")
-    update = LowRank(*_first_columns(solution, rank))
+    require_problem(problem)
+    if not isinstance(solution, Update):
+        raise TypeError(f"solution must be a jorim.Solution, got {type(solution).__name__}")
+    require_fit(problem, solution, "solution")
+    update = solution._operator(rank)
     return as_inverse(problem, update if problem.P is None else problem.P + update)
-
-
-def _first_columns(solution: Solution, rank: Any) -> tuple[Array, Array]:
-    X, Y = solution.X, solution.Y
-    if rank is None:
-        return X, Y
-    if is_traced(rank):
-        if jnp.ndim(rank) or not jnp.issubdtype(rank.dtype, jnp.integer):
-            raise TypeError(f"rank must be an int, got {rank.dtype} of shape {rank.shape}")
-        return X, jnp.where(jnp.arange(Y.shape[1])[None] < rank, Y, 0)
-    count = as_count(rank, "rank")
-    if count > X.shape[1]:
-        raise ValueError(f"rank must be at most the solution's {X.shape[1]} columns, got {count}")
-    return X[:, :count], Y[:, :count]
 
 
 def as_inverse(problem: Problem, op: Operator) -> Any:

@@ -8,15 +8,14 @@ second moment is I, which is the default prior, and its mean has 1/√k in every
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jorim._core.arrays import Shape, as_array, eagerly, is_traced, violates
-from jorim._core.control import compiled, when
+from jorim._core.arrays import Shape, as_array, eagerly
+from jorim._core.control import compiled
 from jorim._core.sharding import layout_of
 from jorim._problem.missing import without_blank_pixels
+from jorim._problem.origin import FromPairs
 from jorim.operators import Operator
-from jorim.operators._base import common_dtype
 from jorim.operators._convert import convert
 
 
@@ -25,9 +24,7 @@ class Pairs(NamedTuple):
 
     A: Operator
     target: Operator
-    blank: Array  # a mask of the pixels that no image has
-    unexplained: Array | None = None  # for `Moments`: see `equivalent_pairs`
-    added: Array | None = None  # likewise
+    origin: FromPairs
 
 
 def as_pairs(data: Any, images: Any, *, complete: bool) -> Pairs:
@@ -36,32 +33,7 @@ def as_pairs(data: Any, images: Any, *, complete: bool) -> Pairs:
     images = as_array(images, "images", finite=False)
     require_pairs(data.shape, images.shape, least=2)
     images, blank = without_blank_pixels(images, "images")
-    return Pairs(_as_operator(data), _as_operator(images), blank)
-
-
-def with_blank_pixels_filled(
-    target: Operator, blank: Array, A: Operator, P: Operator | None, observed: Array | None
-) -> Operator:
-    """`target` with the rows of PA at its blank pixels, where P then has no error to correct."""
-    if not is_traced(blank) and not violates(blank, lambda _, x: ~x):
-        return target
-    filled = _fill_rows(target._matrix(), blank, A, P, observed)
-    return convert(filled, "images", finite=False).reshape(target.in_shape, target.out_shape)
-
-
-@compiled(layout=lambda T, *_: layout_of(T))
-def _fill_rows(
-    T: Array, blank: Array, A: Operator, P: Operator | None, observed: Array | None
-) -> Array:
-    if P is None:
-        return jnp.where(blank[:, None], 0, T)
-    T = T.astype(common_dtype((T, A, P)))
-
-    def fill() -> Array:
-        data = A._matrix() if observed is None else jnp.where(observed[:, None], A._matrix(), 0)
-        return jnp.where(blank[:, None], P @ data, T)
-
-    return when(jnp.any(blank), fill, T)
+    return Pairs(_as_operator(data), _as_operator(images), FromPairs(blank))
 
 
 def require_pairs(data: Shape, images: Shape, *, least: int) -> None:

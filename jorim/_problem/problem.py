@@ -22,21 +22,19 @@ from jorim._core.arrays import (
     on_device,
     real_dtype,
 )
-from jorim._core.pytree import Pytree, describe
+from jorim._core.pytree import Pytree
 from jorim._core.typing import ArrayLike
 from jorim._problem.affine import Affine, linear_part
 from jorim._problem.equivalent_pairs import equivalent_pairs
 from jorim._problem.missing import Gaps, Measured, without_missing
 from jorim._problem.moments import Moments
-from jorim._problem.pairs import Pairs, as_pairs, with_blank_pixels_filled
+from jorim._problem.origin import ARGUMENTS, FromModel
+from jorim._problem.pairs import Pairs, as_pairs
 from jorim._problem.prior import Prior, require_covariance, require_square
 from jorim._problem.status import warn
 from jorim.operators import Operator
 from jorim.operators._base import common_dtype
 from jorim.operators._convert import OperatorLike, convert
-
-_ARGUMENTS = ("A", "eta", "prior", "P", "noise_cov", "observed", "target", "affine")
-_BESIDE_PAIRS = ("eta", "P", "observed", "affine")
 
 
 class Problem(Pytree):
@@ -79,11 +77,8 @@ class Problem(Pytree):
     observed: Array | None
     target: Operator | None
     affine: bool
-    _of_pairs: bool
+    _origin: FromModel
     _gaps: Gaps | None
-    _blank: Array | None  # for pairs, a mask of the pixels that are missing in every image
-    _unexplained: Array | None  # for moments, each pixel's error that `target` leaves out
-    _added: Array | None  # for moments, the rounding that `A` adds to each measurement's variance
 
     def __init__(
         self,
@@ -97,7 +92,8 @@ class Problem(Pytree):
         target: OperatorLike | None = None,
         affine: bool = False,
     ) -> None:
-        self._state(A, eta, prior, P, noise_cov, observed, target, affine, {})
+        arguments = A, eta, prior, P, noise_cov, observed, target, affine
+        self._state(FromModel(), {}, dict(zip(ARGUMENTS, arguments, strict=True)))
 
     @classmethod
     def from_pairs(
@@ -183,55 +179,37 @@ class Problem(Pytree):
 
     @classmethod
     def _with_pairs(cls, pairs: Pairs, eta: Any, P: Any, observed: Any, affine: Any) -> "Problem":
-        (A, target, *rest), problem = pairs, object.__new__(cls)
-        problem._state(A, eta, None, P, None, observed, target, affine, {}, *rest)
+        given = {"eta": eta, "P": P, "observed": observed, "affine": affine}
+        problem = object.__new__(cls)
+        problem._state(pairs.origin, {}, {"A": pairs.A, "target": pairs.target, **given})
         return problem
 
-    def _state(
-        self,
-        A: Any,
-        eta: Any,
-        prior: Prior | None,
-        P: Any,
-        noise_cov: Any,
-        observed: Any,
-        target: Any,
-        affine: Any,
-        known_gaps: Gaps,
-        blank: Any = None,
-        unexplained: Any = None,
-        added: Any = None,
-    ) -> None:
-        """Check the arguments and set the attributes. Only pairs have a `blank`."""
-        of_pairs, self._blank = blank is not None, blank
+    def _state(self, origin: FromModel, known_gaps: Gaps, arguments: dict[str, Any]) -> None:
+        """Check the constructor's `arguments`, and set the attributes."""
+        A, eta, prior, P, noise_cov, observed, target, affine = map(arguments.get, ARGUMENTS)
         if not isinstance(affine, bool | np.bool_):
             raise TypeError(f"affine must be True or False, and not traced, got {affine!r}")
-        self.affine, self._of_pairs = bool(affine) or isinstance(P, Affine), of_pairs
+        self.affine = bool(affine) or isinstance(P, Affine)
         given = _as_measured(A, eta, linear_part(P), noise_cov, complete=observed is None)
         target = None if target is None else _as_target(target, given.A)
         if given.P is not None:
-            words = _in_words(given.A, target, of_pairs, unexplained is not None)
-            _require_inverse_shape(given.P, "P", given.A, target, words)
+            _require_inverse_shape(given.P, "P", given.A, target, origin.in_words(given.A, target))
         prior = _fitted(Prior() if prior is None else prior, given.A)
         _warn_of_rearranged_terms(given, prior, target)
-        name_of_A = "data" if of_pairs else "A"
-        given, self.observed, self._gaps = without_missing(given, observed, known_gaps, name_of_A)
+        given, self.observed, self._gaps = without_missing(
+            given, observed, known_gaps, origin.name_of_A
+        )
         if given.noise_cov is not None:
             require_covariance(given.noise_cov, "noise_cov")
-        if target is not None and blank is not None:
-            target = with_blank_pixels_filled(target, blank, given.A, given.P, self.observed)
-        parts = _in_one_precision((given, prior, target, unexplained, added))
-        given, self.prior, self.target, self._unexplained, self._added = parts
+        target = origin.filled(target, given.A, given.P, self.observed)
+        parts = _in_one_precision((given, prior, target, origin))
+        given, self.prior, self.target, self._origin = parts
         self.A, self.eta, self.P, self.noise_cov = given
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of measurements and of unknowns; or of measurements and of pairs."""
         return self.A.shape
-
-    @property
-    def _of_moments(self) -> bool:
-        return self._unexplained is not None
 
     @property
     def _image_shape(self) -> Shape:
@@ -262,28 +240,19 @@ class Problem(Pytree):
             ValueError: as for `Problem`; also if `observed` brings back a measurement whose values
                 were missing.
         """
-        known = _BESIDE_PAIRS if self._of_pairs else _ARGUMENTS
+        known = self._origin.replaceable
         if unknown := sorted(changes.keys() - set(known)):
             raise TypeError(f"replace takes {', '.join(known)}, got {', '.join(unknown)}")
         gaps = {name: gap for name, gap in (self._gaps or {}).items() if name not in changes}
         problem = object.__new__(Problem)
-        of_pairs = {name: getattr(self, f"_{name}") for name in ("blank", "unexplained", "added")}
-        problem._state(**self._arguments() | changes | of_pairs, known_gaps=gaps)
+        arguments = {name: getattr(self, name) for name in ARGUMENTS}
+        problem._state(self._origin, gaps, arguments | changes)
         return problem
 
-    def _arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _ARGUMENTS}
-
     def __repr__(self) -> str:
-        arguments = self._arguments() | {"affine": self.affine or None}
-        if not self._of_pairs:
-            return describe("Problem", **arguments)
-        count, rest = self.shape[1], {name: arguments[name] for name in _BESIDE_PAIRS}
-        if self._of_moments:
-            shapes = {"data_shape": self.A.out_shape, "image_shape": self._image_shape}
-            return describe("Problem.from_moments", **shapes, **rest)
-        data, images = (count, *self.A.out_shape), (count, *self._image_shape)
-        return describe("Problem.from_pairs", data=data, images=images, **rest)
+        shown = {name: getattr(self, name) for name in self._origin.replaceable}
+        shown["affine"] = self.affine or None
+        return self._origin.describe(self.shape[1], self.A.out_shape, self._image_shape, shown)
 
 
 def require_problem(problem: Any) -> None:
@@ -294,11 +263,7 @@ def require_problem(problem: Any) -> None:
 
 def mean_of_unknown(problem: Problem) -> Array | None:
     """μ as a vector, or None if it is zero. For pairs, Aμ and Tμ are the means of the examples."""
-    n = problem.shape[1]
-    if problem._of_moments:
-        return (jnp.arange(n) == n - 1).astype(problem.dtype)
-    given = n**-0.5 if problem._of_pairs else problem.prior.mean
-    return None if given is None else jnp.full(n, given, problem.dtype)
+    return problem._origin.mean(problem.prior, problem.shape[1], problem.dtype)
 
 
 def require_inverse_shape(R: Operator, name: str, problem: Problem) -> Operator:
@@ -308,20 +273,7 @@ def require_inverse_shape(R: Operator, name: str, problem: Problem) -> Operator:
 
 def in_words(problem: Problem) -> str:
     """What fixes the shape of an inverse, for an error message."""
-    return _in_words(problem.A, problem.target, problem._of_pairs, problem._of_moments)
-
-
-def _in_words(
-    A: Operator, target: Operator | None = None, of_pairs: bool = False, of_moments: bool = False
-) -> str:
-    if target is None:
-        return f"A of shape {A.shape}"
-    if not of_pairs:
-        return f"A of shape {A.shape} and a target of shape {target.shape}"
-    if of_moments:
-        return f"moments of data of shape {A.out_shape} and images of shape {target.out_shape}"
-    data, images = ((A.shape[1], *op.out_shape) for op in (A, target))
-    return f"data of shape {data} and images of shape {images}, examples along the first axis"
+    return problem._origin.in_words(problem.A, problem.target)
 
 
 def _require_inverse_shape(
@@ -369,7 +321,8 @@ def _as_target(value: Any, A: Operator) -> Operator:
     if target.shape[1] != n:
         hint = ". Is it transposed?" if target.shape[0] == n else ""
         raise ValueError(
-            f"target must have shape (q, {n}) to go with {_in_words(A)}, got {target.shape}{hint}"
+            f"target must have shape (q, {n}) to go with A of shape {A.shape}, "
+            f"got {target.shape}{hint}"
         )
     return target
 
@@ -386,7 +339,7 @@ def _as_measured(A: Any, eta: Any, P: Any, noise_cov: Any, *, complete: bool) ->
         P = convert(P, "P", finite=complete)
     if noise_cov is not None:
         noise_cov = require_square(convert(noise_cov, "noise_cov", finite=complete), "noise_cov")
-        _require_shape(noise_cov, "noise_cov", (A.shape[0],) * 2, _in_words(A))
+        _require_shape(noise_cov, "noise_cov", (A.shape[0],) * 2, f"A of shape {A.shape}")
     return Measured(A, eta, P, noise_cov)
 
 
@@ -398,7 +351,7 @@ def _fitted(prior: Prior, A: Operator) -> Prior:
         )
     n = A.shape[1]
     if prior.cov is not None:
-        _require_shape(prior.cov, "cov", (n, n), _in_words(A))
+        _require_shape(prior.cov, "cov", (n, n), f"A of shape {A.shape}")
     if prior.factor is not None and prior.factor.shape[0] != n:
         raise ValueError(
             f"factor must have shape ({n}, k) to go with A of shape {A.shape}, "

@@ -17,6 +17,7 @@ from jorim._core.control import compiled
 from jorim._core.export import register_for_export
 from jorim._linalg.columns import block_width
 from jorim._model.products import Model
+from jorim._model.reduction import about_mean, without_P
 from jorim._problem.affine import Affine, linear_part
 from jorim._problem.inverse import as_linear_inverse, best_offset
 from jorim._problem.problem import Problem, require_inverse_shape, require_problem
@@ -88,7 +89,7 @@ def assess(
 def _assess(
     problem: Problem, R: Operator, offset: Array | None, probes: int | None, seed: rng.Seed
 ) -> Assessment:
-    model, shape = Model(problem._replace(P=None, affine=True)), R.out_shape
+    model, shape = Model(about_mean(without_P(problem))), R.out_shape
     dtype, width = common_dtype((problem, R)), block_width(max(model.m, model.n, model.q))
     maps = Maps(shape, probes, seed, width, dtype)
     if model.m <= maps.most_columns < model.n and _can_expand(model):
@@ -100,16 +101,15 @@ def _assess(
         grid = shape if problem.target is None else problem.A.in_shape
         error = maps.of_prior(lost, model.G, problem.prior, grid)
     noise = maps.of_noise(R, model, R.in_shape)
-    if problem._of_pairs and problem.P is not None:
-        error += maps.of_noise(R - problem.P @ model.mask, model, R.in_shape)
+    if (reference := problem._origin.reference(problem.P)) is not None:
+        error += maps.of_noise(R - reference @ model.mask, model, R.in_shape)
     else:
         error += noise
-    if problem._unexplained is not None:
-        error += problem._unexplained
+    error = problem._origin.plus_unexplained(error)
     bias = best_offset(problem, R) - (0 if offset is None else offset.ravel())
     error += jnp.real(bias * jnp.conj(bias))
 
-    if problem._of_pairs or model.q != model.n:
+    if problem._origin.has_examples or model.q != model.n:
         return Assessment(error.reshape(shape), noise.reshape(shape), None, None)
     own = maps.diagonal(R, model.A)
     resolution = own.reshape(shape) if problem.target is None else None

@@ -10,9 +10,9 @@ from jorim._linalg.columns import block_width, divide
 from jorim._model.products import Model
 from jorim._problem.inverse import inverse
 from jorim._problem.problem import Problem
-from jorim._problem.solution import Solution
 from jorim._risk.diagonals import PROBES, estimate_diagonal
 from jorim._risk.risk import MANY_COLUMNS, exact_variances, probes_for, risk
+from jorim._risk.solution import Solution
 
 
 def error_variance(
@@ -42,7 +42,7 @@ def error_variance(
     """
     shape, q = inverse(problem, solution).out_shape, problem._inverse_shape[0]
     if probes is None:
-        probes = q if q <= MANY_COLUMNS or problem._of_pairs else PROBES
+        probes = q if q <= MANY_COLUMNS or problem._origin.has_examples else PROBES
     probes = as_count(probes, "probes", least=1)
     return _error_variance(problem, solution, shape, probes, rng.seed_from(key))
 
@@ -52,7 +52,7 @@ def _error_variance(
     problem: Problem, solution: Solution, shape: Shape, probes: int, seed: rng.Seed
 ) -> Array:
     model = Model(problem)
-    if probes >= model.q or problem._of_moments:
+    if probes >= model.q or not problem._origin.takes_probes:
         return exact_variances(model, solution.X, solution.Y).reshape(shape)
     variances = jnp.maximum(_estimate(model, solution, shape, probes, seed), 0)
     if probes_for(problem, None) is None:  # the exact sum is cheap

@@ -20,8 +20,8 @@ from jorim._core.control import compiled
 from jorim._core.typing import ArrayLike
 from jorim._linalg.columns import adjoint, block_width, dots, inner, map_identity
 from jorim._model.products import Model
+from jorim._model.reduction import about_mean
 from jorim._problem.problem import Problem, require_problem
-from jorim._problem.solution import Solution
 from jorim.operators._checks import as_checked_operator
 from jorim.operators._plain import as_columns
 from jorim.operators._structure import diagonal_of, has_known_diagonal
@@ -128,8 +128,8 @@ def probes_for(problem: Problem, requested: int | None, *, exact: bool = False) 
     q = problem._inverse_shape[0]
     if requested is not None:
         count = as_count(requested, "probes", least=2)
-        return None if count >= q or problem._of_moments else count
-    if problem._of_pairs:
+        return count if count < q and problem._origin.takes_probes else None
+    if problem._origin.has_examples:
         return None
     cov, factor = problem.prior.cov, problem.prior.factor
     known_trace = all(op is None or has_known_diagonal(op) for op in (cov, factor))
@@ -143,7 +143,8 @@ def _prefers_traces(problem: Problem) -> bool:
     """Whether to multiply out the square. That saves products, but loses digits by cancellation."""
     q = problem._inverse_shape[0]
     large = q > (_TOO_MANY_COLUMNS if is_single(problem.dtype) else _FEW_COLUMNS)
-    return large and not problem._of_pairs and _LEAST_SAVING * _trace_columns(problem) < q
+    saves = _LEAST_SAVING * _trace_columns(problem) < q
+    return large and saves and not problem._origin.has_examples
 
 
 def _trace_columns(problem: Problem) -> int:
@@ -169,7 +170,7 @@ def risk_in(
     if _prefers_traces(problem := model.problem):
         X, Y = (None if part is None else model.out_of_basis(part) for part in (X, Y))
         # ‖μ‖² can be far larger than f, so the mean's term is computed apart.
-        centred = Model(problem._replace(affine=True))
+        centred = Model(about_mean(problem))
         f = _expanded(centred, X, Y) + _squared_bias(Model(problem), X, Y)
     else:
         f = jnp.sum(exact_variances(model, X, Y))
@@ -181,8 +182,7 @@ def risk_samples(
 ) -> Array:
     """zᴴEz for `count` vectors z of random signs."""
     samples = model.error(risk_probes(model, count, seed), X, Y).variances
-    unexplained = model.problem._unexplained
-    return samples if unexplained is None else samples + jnp.sum(unexplained)
+    return model.problem._origin.plus_unexplained(samples, total=True)
 
 
 def mean_and_error(samples: Array) -> tuple[Array, Array]:
@@ -198,7 +198,7 @@ def risk_probes(model: Model, count: int, seed: rng.Seed) -> Array:
 
 def exact_variances(model: Model, X: Array | None, Y: Array | None) -> Array:
     """The expected squared error of each entry of the estimate."""
-    if model.problem._of_pairs:
+    if model.problem._origin.has_examples:
         return _variances_over_pairs(model, X, Y)
     width = block_width(max(model.m, model.n, model.q))
     return map_identity(lambda E: model.error(E, X, Y).variances, model.q, width, model.dtype)
@@ -213,8 +213,7 @@ def _variances_over_pairs(model: Model, X: Array | None, Y: Array | None) -> Arr
         misfit -= X @ adjoint(model.A.H @ Y)
         penalty = dots(X.T, (X @ inner(Y, model.N @ Y)).T)
     variances = jnp.sum(jnp.real(misfit * jnp.conj(misfit)), axis=1) + penalty
-    unexplained = model.problem._unexplained
-    return variances if unexplained is None else variances + unexplained
+    return model.problem._origin.plus_unexplained(variances)
 
 
 def _expanded(model: Model, X: Array | None, Y: Array | None) -> Array:
@@ -258,6 +257,3 @@ def risk_change(model: Model, X: Array, Y: Array) -> Array:
     Y = model.mask @ Y
     SY, FY = model.S_and_F(Y)
     return jnp.sum(dots(inner(X, X), inner(Y, SY)) - 2 * dots(X, FY))
-
-
-Solution._risk_of_P = lambda problem: risk(problem, None, None, probes_for(problem, None), 0)

@@ -79,18 +79,15 @@ def _simulate(
         terms.append(prior.factor @ white(prior.factor.shape[1]))
     unknowns: Any = sum(terms) if terms else white(n)
     if (mean := mean_of_unknown(problem)) is not None:
-        if problem._of_pairs:  # I is the second moment, so the covariance is I − μμᴴ
-            unknowns -= jnp.outer(mean, mean @ unknowns)
-        unknowns += mean[:, None]
+        unknowns = problem._origin.centred(unknowns.T).T + mean[:, None]  # of covariance G − μμᴴ
     unknowns = nan_unless(status == 0, unknowns)
 
     noise = observed_rows(problem, white(m, problem.eta) + (0 if of_noise is None else of_noise))
     data = observed_rows(problem, problem.A @ unknowns) + noise
     images = unknowns if problem.target is None else problem.target @ unknowns
-    if problem._of_pairs and problem.P is not None:  # the penalty is on R − P
-        images += problem.P @ noise
-    if problem._unexplained is not None:
-        images += white(len(images), root(problem._unexplained))
+    if (reference := problem._origin.reference(problem.P)) is not None:
+        images += reference @ noise
+    images += problem._origin.unexplained_noise(white)
     data_shape, image_shape = problem.A.out_shape, problem._image_shape
     if problem.P is not None:  # as an inverse takes and gives them
         data_shape = max(data_shape, problem.P.in_shape, key=len)

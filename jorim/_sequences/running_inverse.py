@@ -17,7 +17,7 @@ from jorim._linalg.columns import adjoint, eigh, inner
 from jorim._linalg.perturbation import invariant_subspace
 from jorim._model.products import Model
 from jorim._problem.problem import Problem
-from jorim._problem.solution import Solution
+from jorim._risk.solution import Solution
 from jorim.operators import Dense, LowRank, Operator
 from jorim.operators._plain import Mask
 from jorim.operators._structure import stored_matrix

@@ -13,7 +13,7 @@ import numpy as np
 
 from jorim._core.arrays import is_traced
 from jorim._core.pytree import Pytree
-from jorim._problem.solution import Solution
+from jorim._risk.solution import Solution
 
 
 class BoundSolver(Pytree):

@@ -19,8 +19,9 @@ from jorim._core.control import compiled, is_within_jit, scan
 from jorim._core.sharding import automatic, replicated
 from jorim._core.typing import PyTree
 from jorim._problem.problem import Problem
-from jorim._problem.solution import Solution, as_rank
 from jorim._problem.status import warn_unless_converged
+from jorim._problem.update import as_rank
+from jorim._risk.solution import Solution
 from jorim._sequences.family import as_family
 from jorim._sequences.solver_options import BoundSolver
 from jorim._solvers.solve import solve

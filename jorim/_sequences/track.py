@@ -19,8 +19,9 @@ from jorim._core.typing import ArrayLike, PyTree, ScalarLike
 from jorim._problem.affine import Affine, linear_part
 from jorim._problem.inverse import as_inverse
 from jorim._problem.problem import Problem, require_inverse_shape
-from jorim._problem.solution import Solution, as_rank
 from jorim._problem.status import warn_unless_converged
+from jorim._problem.update import as_rank
+from jorim._risk.solution import Solution
 from jorim._sequences.family import as_family
 from jorim._sequences.running_inverse import running_inverse
 from jorim._sequences.solver_options import BoundSolver

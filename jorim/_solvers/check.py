@@ -15,7 +15,7 @@ from jorim._core.typing import ScalarLike
 from jorim._linalg.columns import adjoint, dots, leading_count, reductions
 from jorim._model.products import Model
 from jorim._model.variances import output_weights
-from jorim._problem.solution import Solution
+from jorim._risk.solution import Solution
 from jorim._solvers.convergence import Findings, Tolerances, count_within_tol, with_status
 
 _AGREEMENT = 0.25

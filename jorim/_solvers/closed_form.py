@@ -24,9 +24,10 @@ from jorim._model.products import Model
 from jorim._model.span_of_pairs import compress
 from jorim._model.variances import data_variances, product_rounding
 from jorim._problem.problem import Problem
-from jorim._problem.solution import Solution, as_rank
 from jorim._problem.status import warn_unless_converged
+from jorim._problem.update import as_rank
 from jorim._risk.risk import risk_in
+from jorim._risk.solution import Solution
 from jorim._solvers.check import Candidate, Update, as_update, checked
 from jorim._solvers.convergence import SAFETY, Findings, Tolerances, as_tolerances
 from jorim._solvers.derivative import Sensitivity, differentiable

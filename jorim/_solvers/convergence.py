@@ -16,8 +16,8 @@ from jorim._core.typing import ScalarLike
 from jorim._linalg.columns import leading_count
 from jorim._model.input_checks import input_faults
 from jorim._model.products import Model
-from jorim._problem.solution import Solution
 from jorim._problem.status import Reason
+from jorim._risk.solution import Solution
 
 SAFETY = 2
 """The factor by which every estimate of the excess is multiplied."""

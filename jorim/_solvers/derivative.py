@@ -33,8 +33,8 @@ from jorim._linalg.krylov import DERIVATIVE_STEPS, implicit_solve, iterate_cg, t
 from jorim._linalg.perturbation import rotation, tie
 from jorim._model.products import Model, may_be_singular
 from jorim._problem.problem import Problem
-from jorim._problem.solution import Solution
 from jorim._risk.risk import risk
+from jorim._risk.solution import Solution
 from jorim._solvers.null_space import completed, may_move_range, range_tangent, with_ridge
 from jorim.operators import Operator
 

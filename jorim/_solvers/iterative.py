@@ -20,8 +20,8 @@ from jorim._model.cosine_basis import cheapest_model, with_fastest_products
 from jorim._model.costs import Costs, require_room_for_rank
 from jorim._model.products import Model
 from jorim._problem.problem import Problem
-from jorim._problem.solution import Solution
 from jorim._problem.status import Status
+from jorim._risk.solution import Solution
 from jorim._solvers.convergence import Tolerances
 from jorim._solvers.derivative import Sensitivity
 from jorim._solvers.lobpcg.iteration import block_size, lobpcg

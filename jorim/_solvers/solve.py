@@ -13,9 +13,10 @@ from jorim._covariance.dense import Factorized
 from jorim._model.products import may_be_singular
 from jorim._model.reduction import reduced
 from jorim._problem.problem import Problem
-from jorim._problem.solution import Solution, as_rank, require_solution
 from jorim._problem.status import warn_unless_converged
+from jorim._problem.update import as_rank
 from jorim._risk.risk import probes_for
+from jorim._risk.solution import Solution, require_solution
 from jorim._solvers.closed_form import dense_solution
 from jorim._solvers.convergence import as_tolerances
 from jorim._solvers.derivative import differentiable

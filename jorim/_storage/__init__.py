@@ -15,7 +15,7 @@ from jorim._core.memory import MAX_BYTES, require_memory
 from jorim._problem.affine import Affine, linear_part
 from jorim._problem.moments import Moments
 from jorim._problem.problem import Problem
-from jorim._problem.solution import Solution
+from jorim._risk.solution import Solution
 from jorim._storage.archive import (
     AFFINE,
     LINEAR,

@@ -33,7 +33,7 @@ from jorim._linalg.krylov import implicit_solve
 from jorim._model.costs import Costs
 from jorim._model.input_checks import input_status
 from jorim._model.products import Model, may_be_singular
-from jorim._model.reduction import reduced
+from jorim._model.reduction import data_model, for_best_inverse, reduced
 from jorim._problem.inverse import as_inverse
 from jorim._problem.problem import Problem, require_problem
 from jorim._problem.status import Status, flag, warn_unless_converged
@@ -133,13 +133,11 @@ def bayes(problem: Problem, *, max_bytes: float = MAX_BYTES, max_iterations: int
     """
     require_problem(problem)
     max_iterations = as_count(max_iterations, "max_iterations")
-    if not problem._of_pairs:
-        problem = problem._replace(P=None)
+    problem = for_best_inverse(problem)
     if not is_traced(problem):
         warn_unless_converged("bayes", input_status(problem), problem.dtype)
     plain = reduced(problem)
-    whole = plain._replace(target=None, _of_pairs=False)
-    R = _optimum("bayes", whole, max_bytes, max_iterations)
+    R = _optimum("bayes", data_model(plain), max_bytes, max_iterations)
     if plain.target is not None:  # the best estimate of Tξ is T times that of ξ
         R = _followed_by(plain.target, R)
     return as_inverse(problem, R if problem.P is None else problem.P + R)

@@ -57,10 +57,10 @@ def normalized_folds(problems: list[Problem], counts: list[Array]) -> tuple[Arra
     linear: list[Any] = [reduced(problem._replace(affine=False)) for problem in problems]
     data = jnp.stack([observed_rows(problem, problem.A._matrix()) for problem in linear])
     misfit = jnp.stack([problem.target._matrix() for problem in linear])
-    unexplained = jnp.stack([jnp.sum(problem._unexplained) for problem in linear])
+    unexplained = jnp.stack([jnp.sum(problem._origin.unexplained) for problem in linear])
     scale, size = jnp.max(jnp.abs(data)), jnp.max(jnp.abs(misfit))
     # A fault that could not be raised has made eta NaN, or shows in what is missing.
-    blank = jnp.stack([problem._blank for problem in linear])
+    blank = jnp.stack([problem._origin.blank for problem in linear])
     faults = sum(problem.eta for problem in linear) + jnp.where(
         jnp.all(blank == blank[:1]), 0, jnp.nan
     )

@@ -30,13 +30,12 @@ from jorim._covariance.entrywise import EntrywiseInverse, count_zero_eta, princi
 from jorim._linalg.blocks import gram, quadratic_forms, whitener
 from jorim._linalg.columns import adjoint, dots
 from jorim._model.products import Model
-from jorim._model.reduction import reduced
+from jorim._model.reduction import for_best_inverse, reduced, without_P
 from jorim._problem.problem import Problem, require_problem
 from jorim._problem.status import warn
 from jorim._risk.risk import require_adjoints, risk_in
 from jorim.baselines import bayes
 from jorim.operators import Dense, Operator
-from jorim.operators._plain import Mask
 from jorim.sensors._groups import Groups, as_groups, as_mask, frame_shape, indices_of, only
 
 _LEAST_NOISE = 3
@@ -235,7 +234,7 @@ def _select(
 ) -> tuple[Selection, Array]:
     """The selection, and whether it is for more noise than there is, because of rounding."""
     problem = _plain(problem)
-    model, m = Model(problem._replace(P=None)), groups.m
+    model, m = Model(without_P(problem)), groups.m
     observed = jnp.ones(m, bool) if problem.observed is None else problem.observed
     A = problem.A._matrix().astype(model.dtype)
     AG = adjoint(model.G @ adjoint(A))
@@ -314,31 +313,30 @@ def _select(
 def _outputs(problem: Problem) -> int:
     """How many rows the inverses of `_plain(problem)` have."""
     q = problem._inverse_shape[0]
-    return q if problem._of_pairs and problem.P is not None else min(q, problem.shape[1])
+    return min(q, problem.shape[1]) if for_best_inverse(problem).P is None else q
 
 
 @compiled()
 def _plain(problem: Problem) -> Problem:
     """A problem whose `bayes` has the same f for every mask, with no offset and a short target."""
-    P = problem.P if problem._of_pairs else None
-    plain = reduced(problem._replace(P=None))._replace(P=P)
+    P = for_best_inverse(problem).P
+    plain = reduced(without_P(problem))._replace(P=P)
     if (target := plain.target) is None:
         return plain
-    if P is not None and plain._blank is not None:  # pixels that no example has never add to f
-        known = Mask(~plain._blank)
-        return plain._replace(P=known @ P, target=known @ target)
+    if P is not None:  # pixels that no example has never add to f
+        known_rows = plain._origin.known_rows
+        return plain._replace(P=known_rows(P), target=known_rows(target))
     q = _outputs(problem)
     if q == target.shape[0]:
         return plain
     # f depends on the target only by TᴴT, and on what moments leave unexplained only by its sum.
-    if plain._unexplained is not None:
-        plain = plain._replace(_unexplained=jnp.full(q, jnp.sum(plain._unexplained) / q))
-    return plain._replace(target=Dense(jnp.linalg.qr(target._matrix(), mode="r")))
+    short = Dense(jnp.linalg.qr(target._matrix(), mode="r"))
+    return plain._replace(target=short, _origin=plain._origin.with_pixels(q))
 
 
 def _penalties(problem: Problem) -> Array:
     """ηⱼ²‖Pⱼ‖² for each measurement that is observed."""
-    model = Model(problem._replace(P=None))
+    model = Model(without_P(problem))
     if problem.P is None:
         return jnp.zeros(model.m, model.real)
     columns = problem.P._matrix() * model.eta[None]

@@ -1,6 +1,6 @@
 """One small operator of every built-in kind, each with its matrix made by NumPy or SciPy.
 
-The entries are a fixed formula, not random: the files in tests/usage/stored hold the same operators.
+The entries are a fixed formula, not random: tests/usage/stored holds the same operators.
 """
 
 import jax

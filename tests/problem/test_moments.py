@@ -64,7 +64,7 @@ def test_every_measure_of_the_error_includes_what_no_inverse_can_remove():
     assert_allclose(jorim.error_variance(problem, solution, probes=2), expected)
     assert_allclose(jorim.assess(problem, jorim.inverse(problem, solution))[0], expected)
     f, error = jorim.estimate_objective(problem, solution.X, solution.Y)
-    assert abs(f - expected.sum()) < 4 * error < problem._unexplained.sum()
+    assert abs(f - expected.sum()) < 4 * error < problem._origin.unexplained.sum()
     assert_allclose(jorim.objective(problem.replace(P=None)), np.sum(IMAGES**2) / MANY)
 
 

@@ -38,7 +38,7 @@ from jorim._linalg.columns import (
 )
 from jorim._model.costs import Costs
 from jorim._model.products import Model
-from jorim._problem.solution import Solution, blank
+from jorim._risk.solution import Solution, blank
 from jorim._solvers.convergence import Tolerances
 from jorim._solvers.lobpcg.rayleigh_ritz import Subspace, rayleigh_ritz
 from jorim._solvers.lobpcg.state import Decision, Options, Residuals, Ritz, Setup, State

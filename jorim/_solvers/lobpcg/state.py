@@ -10,7 +10,7 @@ from jorim._covariance.nystrom import SketchPlan
 from jorim._covariance.sketch import Sketch
 from jorim._covariance.whitening import Whitening
 from jorim._model.products import Model
-from jorim._problem.solution import Solution
+from jorim._risk.solution import Solution
 from jorim._solvers.convergence import Tolerances
 from jorim._solvers.lobpcg.rayleigh_ritz import Subspace
 

@@ -19,7 +19,7 @@ from jorim._core.control import while_loop
 from jorim._covariance.base import Preconditioner
 from jorim._linalg.columns import divide, dots, inner, outside, root
 from jorim._model.products import Model
-from jorim._problem.solution import Solution
+from jorim._risk.solution import Solution
 from jorim._solvers.convergence import Tolerances, allowed_excess
 from jorim._solvers.paper.inner_solvers import InnerSolver
 

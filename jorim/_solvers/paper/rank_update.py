@@ -22,9 +22,10 @@ from jorim._model.costs import require_room_for_rank
 from jorim._model.products import Model, may_be_singular
 from jorim._model.variances import data_deviations, product_rounding
 from jorim._problem.problem import Problem
-from jorim._problem.solution import Solution, as_rank, blank, require_solution
 from jorim._problem.status import Reason, Status, warn_unless_converged
+from jorim._problem.update import as_rank
 from jorim._risk.risk import PROBES, probes_for, risk_in, risk_probes
+from jorim._risk.solution import Solution, blank, require_solution
 from jorim._solvers.check import Candidate, Update, as_update, checked
 from jorim._solvers.convergence import (
     Findings,

@@ -19,9 +19,10 @@ from jorim._linalg.perturbation import rotation
 from jorim._model.costs import require_room_for_rank
 from jorim._model.products import Model
 from jorim._problem.problem import Problem
-from jorim._problem.solution import Solution, as_rank, blank
 from jorim._problem.status import warn_unless_converged
+from jorim._problem.update import as_rank
 from jorim._risk.risk import probes_for, risk
+from jorim._risk.solution import Solution, blank
 from jorim._solvers.convergence import Findings, with_status
 from jorim._solvers.derivative import with_stationary_risk
 from jorim._solvers.symmetric.descent import local_minimum

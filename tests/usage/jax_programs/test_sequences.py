@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from oracle import Oracle
 
 import jorim
-from jorim._problem.solution import blank
+from jorim._risk.solution import blank
 from jorim._sequences.running_inverse import _recompress
 from jorim.operators import Dense
 

@@ -1,25 +1,26 @@
-"""The result of a solver."""
+"""The result of a low-rank solver. It is in this layer because `Solution.empty` computes f."""
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorim._core.arrays import as_count, is_traced
+from jorim._core.arrays import is_traced
 from jorim._core.export import register_for_export
 from jorim._core.pytree import describe
-from jorim._problem.problem import Problem, in_words, require_problem
-from jorim._problem.status import Reason, Status, explain, flag
+from jorim._problem.problem import Problem, require_problem
+from jorim._problem.status import Reason, Status, flag
+from jorim._problem.update import Update, as_rank, require_fit
+from jorim._risk.risk import probes_for, risk
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Solution:
+class Solution(Update):
     """The update XYᴴ, best column first, and what it achieves. Unused columns are zero.
 
     >>> problem = Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0)
@@ -55,24 +56,11 @@ class Solution:
     _reason: Any = 0
     """`status` in more detail, for `message`."""
 
-    # f and its standard error, for `empty`. The layer that computes f sets it when it is imported.
-    _risk_of_P: ClassVar[Callable[[Problem], tuple[Array, Array]]]
-
     @property
     def history(self) -> Array:
         """f at each rank, from 0."""
         gains = jnp.concatenate([self.gains, jnp.zeros_like(self.f)[..., None]], axis=-1)
         return self.f[..., None] + jax.lax.cumsum(gains, gains.ndim - 1, reverse=True)
-
-    @property
-    def converged(self) -> Array:
-        """Whether `excess` is within the accuracy asked for, and no fault was found."""
-        return self.status == Status.CONVERGED.value
-
-    @property
-    def message(self) -> str:
-        """`status` in words, with advice; for a stack of solutions, the worst."""
-        return explain(self.status, self.f.dtype, self._reason)
 
     @classmethod
     def empty(cls, problem: Problem, rank: int) -> "Solution":
@@ -90,7 +78,7 @@ class Solution:
             ValueError: if `rank` is out of range.
         """
         rank = as_rank(problem, rank)
-        f, f_error = Solution._risk_of_P(problem)
+        f, f_error = risk(problem, None, None, probes_for(problem, None), 0)
         with jax.transfer_guard_host_to_device("allow"):  # for its constants
             return blank(problem, rank, f, f_error)
 
@@ -131,28 +119,11 @@ def blank(problem: Problem, rank: int, f: Array, f_error: Array) -> Solution:
     )
 
 
-def as_rank(problem: Problem, rank: Any) -> int:
-    require_problem(problem)
-    count, most = as_count(rank, "rank"), min(problem._inverse_shape)
-    if count > most:
-        bound = "min(m, n)" if problem.target is None else "min(m, q)"
-        raise ValueError(
-            f"rank must be at most {bound} = {most} for {in_words(problem)}, got {count}"
-        )
-    return count
-
-
 def require_solution(problem: Problem, solution: Any, name: str, rank: int | None = None) -> None:
     """Check that `solution` fits `problem`, and has at most `rank` columns."""
     require_problem(problem)
     if not isinstance(solution, Solution):
         raise TypeError(f"{name} must be a jorim.Solution, got {type(solution).__name__}")
-    (q, m), columns = problem._inverse_shape, solution.X.shape[-1]
-    if (solution.X.shape, solution.Y.shape) != ((q, columns), (m, columns)):
-        hint = ". For a stack of solutions, use jax.vmap." if solution.X.ndim > 2 else ""
-        raise ValueError(
-            f"{name} must have X and Y of shapes {(q, columns)} and {(m, columns)}, "
-            f"got {solution.X.shape} and {solution.Y.shape}{hint}"
-        )
-    if rank is not None and columns > rank:
+    require_fit(problem, solution, name)
+    if rank is not None and (columns := solution.X.shape[1]) > rank:
         raise ValueError(f"{name} must have at most rank = {rank} columns, got {columns}")
