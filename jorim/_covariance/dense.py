@@ -16,7 +16,7 @@ from jorim._core.arrays import ROUNDOFF, epsilon
 from jorim._core.control import when
 from jorim._core.memory import memory_limit
 from jorim._covariance.base import Preconditioner
-from jorim._linalg.cholesky import whiten_by_cholesky
+from jorim._linalg.cholesky import inverse_of_shifted_factor
 from jorim._linalg.columns import diagonal, eigh, inner, inverse_root
 from jorim._model.costs import Costs
 from jorim._model.products import Model
@@ -86,7 +86,7 @@ def factorize(model: Model, *, square: bool = False) -> Factorization:
         variances = jnp.abs(diagonal(S))
         D = null_scale(model, variances)
         gram = S + eps**0.5 * D[None] * jnp.eye(model.m, dtype=D.dtype)
-    C, condition, _ = first_pass = whiten_by_cholesky(gram)
+    C, condition, _ = first_pass = inverse_of_shifted_factor(gram)
     B, has_zero_eta = W @ C if tall else C, model.has_zero_eta
 
     def second_pass() -> tuple[Array, Array, Array]:

@@ -27,7 +27,7 @@ from jorim._core.control import compiled, frozen, nan_unless, with_derivatives_o
 from jorim._core.pytree import Pytree
 from jorim._core.tangents import tangent_of, with_tangent
 from jorim._covariance.dense import factorize
-from jorim._linalg.blocks import gram, solve, whitened
+from jorim._linalg.blocks import gram, solve, solve_with_factor
 from jorim._linalg.columns import adjoint, block_width, divide, dots, inner, outside
 from jorim._model.products import Model, may_be_singular
 from jorim._model.reduction import data_model, without_P
@@ -85,7 +85,7 @@ class DenseInverse(Pytree):
         """
         rows = take(self.W, J) - adjoint(take(losses, J, 1)) @ losses
         block = take(rows, J, 1)
-        C, z = whitened(block, rows), whitened(block, take(u, J)[:, None])[:, 0]
+        C, z = solve_with_factor(block, rows), solve_with_factor(block, take(u, J)[:, None])[:, 0]
         return lax.dynamic_update_slice_in_dim(losses, C, position, 0), C, z
 
 
@@ -140,10 +140,11 @@ class LowRankInverse(Pytree):
         rows, u_J = take(self.Q, J), take(u, J)[:, None]
         if len(J) > self.width:  # any rows with the same Gram matrix have the same effect
             square = inner(rows, rows)
-            rows, u_J = whitened(square, square), whitened(square, inner(rows, u_J))
+            u_J = solve_with_factor(square, inner(rows, u_J))
+            rows = solve_with_factor(square, square)
         coupling = rows @ losses
         block = jnp.eye(len(rows), dtype=rows.dtype) - gram(coupling, rows)
-        D, z = whitened(block, coupling), whitened(block, u_J)[:, 0]
+        D, z = solve_with_factor(block, coupling), solve_with_factor(block, u_J)[:, 0]
         return losses + adjoint(D) @ D, -adjoint(self.Q @ adjoint(D)), z
 
 

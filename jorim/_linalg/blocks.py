@@ -81,14 +81,14 @@ def _by_elimination(block: Array, columns: Array) -> Array:
     return jnp.linalg.solve(_shifted(block), columns)
 
 
-def whitened(block: Array, columns: Array) -> Array:
+def solve_with_factor(block: Array, columns: Array) -> Array:
     """L⁻¹·columns, where LLᴴ = block. Not for differentiation."""
     if len(block) == 1:
         return columns * lax.rsqrt(_shifted(block))
     return _forward_substitution(block, columns)
 
 
-def whitener(block: Array) -> Array:
+def inverse_factor(block: Array) -> Array:
     """L⁻¹ itself, for a block that is not one of a stack. It has derivatives."""
     if len(block) == 1:
         return lax.rsqrt(_shifted(block))

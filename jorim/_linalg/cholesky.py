@@ -1,4 +1,4 @@
-"""Whitening a Gram matrix that rounding may have made indefinite.
+"""The inverse Cholesky factor of a Gram matrix that rounding may have made indefinite.
 
 Scale the matrix to a unit diagonal, and call that K. The Cholesky factorisation of K + shift·I is
 tried with larger and larger shifts until it exists. The shift that this takes also tells a matrix
@@ -37,7 +37,7 @@ class InverseFactor(NamedTuple):
         return self.next_shift > _GROWTH * _INDEFINITE * len(self.C)
 
 
-def whiten_by_cholesky(gram: Array) -> InverseFactor:
+def inverse_of_shifted_factor(gram: Array) -> InverseFactor:
     """A triangular C that makes the Gram matrix the identity."""
     order, eps = len(gram), epsilon(gram.dtype)
     scale = inverse_root(jnp.abs(diagonal(gram)))

@@ -27,7 +27,7 @@ from jorim._core.memory import MAX_BYTES, require_memory
 from jorim._core.typing import ArrayLike
 from jorim._covariance.choice import entrywise_inverse
 from jorim._covariance.entrywise import EntrywiseInverse, count_zero_eta, principal_blocks, take
-from jorim._linalg.blocks import gram, quadratic_forms, whitener
+from jorim._linalg.blocks import gram, inverse_factor, quadratic_forms
 from jorim._linalg.columns import adjoint, dots
 from jorim._model.products import Model
 from jorim._model.reduction import for_best_inverse, reduced, without_P
@@ -257,7 +257,7 @@ def _select(
         earlier = adjoint(take(state.factor, J, 1))
         unit_rows = (J[:, None] == jnp.arange(m)[None]).astype(model.dtype)
         rows = rows_of_signal(J) + unit_rows * noise[None] - earlier @ state.factor
-        pivot = whitener(take(rows, J, 1))
+        pivot = inverse_factor(take(rows, J, 1))
         rows, gained = pivot @ rows, pivot @ take(state.cross, J)
         weights = pivot @ (unit_rows - earlier @ state.weights)
         state = _Greedy(
