@@ -20,8 +20,8 @@ from jax import Array
 
 from jorim._core.arrays import NOT_FINITE, eagerly, epsilon, is_traced
 from jorim._core.control import compiled, frozen, nan_unless
+from jorim._linalg.cholesky import shifted_cholesky
 from jorim._linalg.columns import dots
-from jorim._linalg.square_root import shifted_cholesky
 from jorim._problem.moments import Moments, is_finite, require_finite, require_moments
 from jorim._problem.origin import FromMoments
 from jorim._problem.pairs import Pairs

@@ -14,8 +14,8 @@ import scipy
 from jax import Array
 
 from jorim._core.control import compiled
+from jorim._linalg.cholesky import shifted_cholesky
 from jorim._linalg.columns import root
-from jorim._linalg.square_root import shifted_cholesky
 from jorim.operators import Convolution, Operator
 from jorim.operators._convert import convert
 from jorim.operators._convolution import as_filter, spectrum
