@@ -35,7 +35,8 @@ def gaussian(C: Operator, key: Array, count: int, dtype: Any) -> Array:
         return _by_products(C, key, count, dtype)
     L, failed = found
     draws = _by_factor(L, key, count, dtype)
-    return when(failed, lambda: _by_products(C, key, count, dtype), draws)
+    # Only one of the two results is used, so they may share the key.
+    return when(failed, lambda: _by_products(C, jax.random.clone(key), count, dtype), draws)
 
 
 @compiled("count", "dtype")

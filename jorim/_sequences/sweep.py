@@ -88,7 +88,7 @@ def sweep(
     batch_size = as_count(batch_size, "batch_size", least=1)
     mesh, bound = None if mesh is None else automatic(mesh), BoundSolver(solver)
     solutions = _in_batches(family, params, bound, count, rank, batch_size, mesh, progress)
-    warn_unless_converged("sweep", solutions.status, problem.dtype)
+    warn_unless_converged("sweep", solutions.status, problem.dtype, solutions._reason)
     return solutions
 
 

@@ -116,7 +116,8 @@ def track(
             raise ValueError(f"data must have shape {(steps, *shape)}, got {data.shape}")
     settings = steps, rank, affine, max_rank, progress
     result = _track(family, params, P, BoundSolver(solver), options, data, *settings)
-    warn_unless_converged("track", result.solutions.status, problem.dtype)
+    solutions = result.solutions
+    warn_unless_converged("track", solutions.status, problem.dtype, solutions._reason)
     return result
 
 

@@ -136,3 +136,10 @@ def test_mistakes_are_named():
         simulate(problem, 0, 2)
     with pytest.raises(ValueError, match="count must be an int of at least 1"):
         simulate(problem, KEY, 0)
+
+
+def test_the_key_is_used_once():
+    problem = Problem(Identity(N), 0.1, prior=Prior(cov=THIN @ THIN.T), noise_cov=np.eye(N) + 1)
+    with jax.debug_key_reuse(True):
+        data, _ = jax.jit(simulate, static_argnums=2)(problem, KEY, 3)
+    assert data.shape == (3, N)

@@ -1,3 +1,5 @@
+import dataclasses
+
 import chex
 import jax
 import numpy as np
@@ -5,6 +7,7 @@ import pytest
 from oracle import Oracle, update_of
 
 import jorim
+from jorim._problem.status import Reason
 from jorim.testproblems import heat
 
 N, KAPPAS = 24, np.linspace(1, 3, 7)
@@ -87,3 +90,14 @@ def test_a_failure_stays_with_its_problem():
 def test_mistakes_are_named(arguments, error, message):
     with pytest.raises(error, match=message):
         jorim.sweep(*arguments)
+
+
+@pytest.mark.parametrize("name", ["sweep", "track"])
+def test_the_warning_gives_the_advice_of_the_solution(name):
+    def underflowing(problem, rank):
+        solution = jorim.Solution.empty(problem, rank)
+        return dataclasses.replace(solution, status=np.int32(3), _reason=np.int32(Reason.UNDERFLOW))
+
+    arguments = (build, KAPPAS, 3) if name == "sweep" else (build, KAPPAS, P, 3)
+    with pytest.warns(jorim.ConvergenceWarning, match=f"{name}: .*the data underflow"):
+        getattr(jorim, name)(*arguments, solver=underflowing)
