@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jorim._core.arrays import is_traced
+from jorim._core.batches import largest_in_batch
 from jorim._core.sharding import automatically, is_per_device, varying, varying_axes
 from jorim._core.tangents import with_tangent
 from jorim._core.threads import run_alone, serial_lapack
@@ -168,7 +169,7 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
         here = _given_anywhere(condition)
         return jax.tree.map(lambda a, b: jnp.where(here, a, b), compute(), otherwise)
 
-    needed = _anywhere(condition)
+    needed = largest_in_batch(condition)
     if not is_traced(needed):  # `vmap` without `jit`, where a `cond` would compile on every call
         return select() if needed else otherwise
     return cond(needed, select, lambda: jax.tree.map(jnp.asarray, otherwise))
@@ -180,19 +181,8 @@ def zero_unless(condition: Array, compute: Callable[[], T]) -> T:
 
 
 @custom_vmap
-def _anywhere(condition: Array) -> Array:
-    """Whether `condition` holds for any member of any enclosing `vmap`."""
-    return condition
-
-
-@_anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return _anywhere(jnp.any(condition)), False
-
-
-@custom_vmap
 def _given_anywhere(condition: Array) -> Array:
-    """`condition`, once `_anywhere` holds. Outside `vmap` it is a constant, and costs no copy."""
+    """`condition`, once it holds somewhere. Outside `vmap` it is a constant, and costs no copy."""
     return jnp.ones((), bool)
 
 

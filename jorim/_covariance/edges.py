@@ -30,10 +30,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jorim._core.arrays import epsilon, is_complex, is_traced, real_dtype
+from jorim._core.batches import map_in_batches
 from jorim._core.control import compiled
 from jorim._linalg.columns import adjoint, inner
 from jorim.operators import Convolution, Dense, Identity, Operator, Sparse
@@ -207,9 +208,7 @@ def _matrices(
 
 def _by_chunks(function: Callable[[Array], Array], columns: Array) -> Array:
     """The adjoint of `function(columns)`, a matrix with one column for each index."""
-    chunks = jnp.pad(columns, (0, -len(columns) % _CHUNK)).reshape(-1, _CHUNK)
-    blocks = lax.map(lambda chunk: adjoint(function(chunk)), chunks)
-    return blocks.reshape(chunks.size, -1)[: len(columns)]
+    return map_in_batches(lambda chunk: adjoint(function(chunk)), columns, _CHUNK)
 
 
 def _entries(values: Array, transform: str) -> Callable[[Array, Array], Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jorim._core.arrays import epsilon
+from jorim._core.batches import even_batches
 
 _THIN = 128
 """Up to this many columns, a block gains nothing from the transposition in `inner`."""
@@ -150,10 +151,9 @@ def block_width(length: int) -> int:
 
 def map_identity(function: Callable[[Array], Array], size: int, width: int, dtype: Any) -> Array:
     """`function(identity)` for a function of single columns, `width` columns at a time."""
-    steps = -(-size // width)
+    steps, width = even_batches(size, width)
     if steps == 1:
         return function(jnp.eye(size, dtype=dtype))
-    width = -(-size // steps)
 
     @jax.checkpoint
     def chunk(start: Array) -> Array:

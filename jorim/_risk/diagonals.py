@@ -24,6 +24,7 @@ from jax import Array
 
 from jorim._core import rng
 from jorim._core.arrays import Shape, real_dtype
+from jorim._core.batches import even_batches
 from jorim._core.control import frozen, scan
 from jorim._linalg.columns import divide, inner, orthonormalizer, outside
 from jorim.operators import Operator
@@ -53,7 +54,7 @@ def diagonal_of_product(left: Operator, right: Operator, width: int, dtype: Any)
         return jnp.conj(right.H @ (left.H @ E)) * E
 
     count = min(size, between)
-    width = -(-count // -(-count // width))
+    width = even_batches(count, width)[1]
     return _sum_over_colours(term, jnp.arange(count), count, width, jnp.zeros(size, dtype))
 
 

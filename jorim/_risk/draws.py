@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jorim._core import rng
 from jorim._core.arrays import real_dtype
+from jorim._core.batches import even_batches
 from jorim._core.control import compiled, frozen, scan, when, without_derivatives
 from jorim._linalg.columns import block_width, divide, dots, inner, orthonormalizer, root
 from jorim._risk.factors import factor_of
@@ -94,6 +95,6 @@ def _lanczos_root(product: Callable[[Array], Array], Z: Array) -> Array:
 
 def _in_blocks(draw: Callable[[Array, int], Array], key: Array, count: int, width: int) -> Array:
     """`draw(key, count)`, at most `width` columns at a time."""
-    steps = -(-count // width)
-    blocks = lax.map(lambda key: draw(key, -(-count // steps)), jax.random.split(key, steps))
+    steps, width = even_batches(count, width)
+    blocks = lax.map(lambda key: draw(key, width), jax.random.split(key, steps))
     return jnp.moveaxis(blocks, 0, 1).reshape(blocks.shape[1], -1)[:, :count]

@@ -14,6 +14,7 @@ from jax.sharding import Mesh, PartitionSpec, get_abstract_mesh
 
 from jorim._core import progress_bar
 from jorim._core.arrays import as_count, is_sharded
+from jorim._core.batches import even_batches
 from jorim._core.closure import Closure
 from jorim._core.control import compiled, is_within_jit, scan
 from jorim._core.sharding import automatic, replicated
@@ -122,8 +123,7 @@ def _in_batches(
     progress: bool,
 ) -> Solution:
     devices = 1 if mesh is None else mesh.size
-    batches = -(-count // (devices * batch_size))
-    batch_size = -(-count // (devices * batches))
+    batches, batch_size = even_batches(-(-count // devices), batch_size)
     # Repeating the last problem fills the last batch, so that one compiled body serves all.
     order = jnp.minimum(jnp.arange(devices * batches * batch_size), count - 1)
     if mesh is None:  # a batch split over devices would make them confer at every iteration
