@@ -14,11 +14,11 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jorim._core.arrays import as_array, as_shape, is_traced
+from jorim._core.arrays import ROUNDOFF, as_array, as_shape, epsilon, is_traced
 from jorim._storage.budget import Budget, growth
 from jorim.operators import Convolution, Dense, Diagonal, Identity, LowRank, Operator, Sparse
 from jorim.operators._algebra import Adjoint, Conjugate, Product, Reshaped, Scaled, Sum
-from jorim.operators._filter import Filter
+from jorim.operators._filter import Filter, at_negated_frequencies
 from jorim.operators._inverse import Inverse
 from jorim.operators._plain import Mask
 from jorim.operators._xray import XRay
@@ -110,6 +110,14 @@ def _fields(op: Operator) -> dict[str, Any]:
     if isinstance(op, Sparse):
         entries = op._to_scipy()
         return {"values": entries.data, "rows": entries.row, "columns": entries.col}
+    if isinstance(op, Filter) and op.transform == "real_fourier":
+        gains, half = np.array(op.gains), op.in_shape[-1] // 2 + 1
+        for part, sign in ((gains[..., 0], 1), (gains[..., 1], -1)):  # the half that is not used
+            part[..., half:] = sign * at_negated_frequencies(np, part)[..., half:]
+        rounding = ROUNDOFF * epsilon(gains.dtype) * np.max(np.abs(gains))
+        if np.allclose(gains, op.gains, rtol=0, atol=rounding):
+            return vars(op)
+        return {"gains": gains, "transform": op.transform}
     if isinstance(op, Identity):
         return {"dtype": None if op._dtype is None else op._dtype.name}
     if isinstance(op, Scaled):

@@ -1,6 +1,9 @@
 """Operators that a Fourier or a cosine transform C diagonalises: C⁻¹·diag(gains)·C."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jorim._core.arrays import Shape, is_complex
@@ -17,12 +20,20 @@ def fourier_filter(images: Array, gains: Array, size: Shape) -> Array:
     return jnp.fft.irfftn(jnp.fft.rfftn(images, size, axes) * half, size, axes)
 
 
+def at_negated_frequencies(xp: Any, spectrum: Any) -> Any:
+    """The value at −k, for each frequency k of an FFT. `xp` is `numpy` or `jax.numpy`."""
+    return xp.roll(xp.flip(spectrum), 1, tuple(range(spectrum.ndim)))
+
+
 class Filter(Builtin):
     """Scales each coefficient of an image's transform by its gain.
 
     `transform` is "cosine" (the DCT-II, real gains), "fourier", or "real_fourier" for gains with
     the symmetry that keeps real images real. `gains` has the image's shape, and real and
     imaginary parts on a last axis where a real operator has complex gains.
+
+    That symmetry is g(−k) = conj g(k). A product uses only the first half of such gains along the
+    image's last axis, so a gradient step changes only that half. Read them by `complex_gains`.
     """
 
     def __init__(self, gains: Array, transform: str) -> None:
@@ -50,6 +61,15 @@ class Filter(Builtin):
 
     def complex_gains(self) -> Array:
         """The gains of a Fourier filter, in the shape of the image."""
+        gains = self._as_given()
+        if self.transform != "real_fourier":
+            return gains
+        index = np.arange(size := self.in_shape[-1])
+        share = (1 + np.sign(-index % size - index)) / 2  # ½ where k and −k are both in that half
+        share = np.reshape(share, (1,) * (gains.ndim - 1) + (size,)).astype(self.gains.dtype)
+        return share * gains + (1 - share) * jnp.conj(at_negated_frequencies(jnp, gains))
+
+    def _as_given(self) -> Array:
         if self.transform == "real_fourier":
             return self.gains[..., 0] + 1j * self.gains[..., 1]
         return self.gains
@@ -58,13 +78,13 @@ class Filter(Builtin):
         images = to_images(block, self.in_shape)
         if self.transform == "cosine":
             return to_block(idct(self.gains[None] * dct(images)))
-        gains = jnp.conj(self.complex_gains()) if conjugate else self.complex_gains()
+        gains = jnp.conj(self._as_given()) if conjugate else self._as_given()
         return to_block(fourier_filter(images, gains[None], self.in_shape))
 
     def _diagonal(self) -> Array:
         if self.transform != "cosine":
-            gains = self.gains if self.transform == "fourier" else self.gains[..., 0]
-            return jnp.full(self.shape[0], jnp.mean(gains))
+            mean = jnp.mean(self.complex_gains())
+            return jnp.full(self.shape[0], mean if self.transform == "fourier" else mean.real)
         # Along each axis, cosine k > 0 has the square (1 + cos(πk(2i + 1)/N)) / N at sample i.
         sums = self.gains
         for axis, size in enumerate(self.in_shape):

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jorim._core.arrays import (
     ROUNDOFF,
@@ -20,6 +19,7 @@ from jorim._core.arrays import (
 from jorim._core.typing import ArrayLike
 from jorim._problem.prior import Prior
 from jorim.operators._convolution import as_filter
+from jorim.operators._filter import at_negated_frequencies
 from jorim.operators._plain import as_vector
 
 _ASYMMETRY = epsilon(np.float32) ** 0.5
@@ -82,19 +82,16 @@ def from_spectrum(power: ArrayLike, *, mean: ArrayLike | None = None) -> Prior:
             )
         if is_complex(power.dtype) if is_traced(power) else not _is_even(np.asarray(gains)):
             return Prior(mean, cov=as_filter(gains, "fourier"))
-        return Prior(mean, cov=as_filter(gains / 2 + _negated(jnp, gains) / 2, "real_fourier"))
-
-
-def _negated(xp: Any, power: Any) -> Array:
-    """The power at −k, for each frequency k."""
-    return xp.roll(xp.flip(power), 1, tuple(range(power.ndim)))
+        even = gains / 2 + at_negated_frequencies(jnp, gains) / 2
+        return Prior(mean, cov=as_filter(even, "real_fourier"))
 
 
 def _is_even(power: np.ndarray) -> bool:
     """Whether the power at −k equals that at k, wherever k has no Nyquist frequency."""
     signed = np.ix_(*(2 * np.arange(size) != size for size in power.shape))
     floor = ROUNDOFF * epsilon(power.dtype) * power.max()
-    return np.allclose(_negated(np, power)[signed], power[signed], rtol=_ASYMMETRY, atol=floor)
+    negated = at_negated_frequencies(np, power)
+    return np.allclose(negated[signed], power[signed], rtol=_ASYMMETRY, atol=floor)
 
 
 def _seems_centred(power: np.ndarray) -> bool:
