@@ -42,3 +42,12 @@ def require_memory(needed: int, max_bytes: float, what: str, advice: str) -> Non
             f"{what} needs about {needed:,} bytes ({needed / 2**30:,.1f} GiB), above the limit of "
             f"{max_bytes:,.0f} bytes. {advice}, or raise max_bytes."
         )
+
+
+def require_device_memory(needed: int, what: str, advice: str) -> None:
+    """For a function that has no `max_bytes`: refuse only what the device cannot hold."""
+    if needed > device_memory():
+        raise ValueError(
+            f"{what} needs at least {needed:,} bytes ({needed / 2**30:,.1f} GiB), but the device "
+            f"has {device_memory():,.0f} bytes of memory. {advice}."
+        )

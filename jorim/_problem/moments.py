@@ -6,8 +6,12 @@ Beside z̄ and Σw, only the scatter about the mean is kept:
     Σ w·(z − z̄)(b − b̄)ᴴ,    and    Σ w·|x − x̄|² for each pixel.
 
 Two sets are pooled by the formula of Chan, Golub and LeVeque (1979), which subtracts no large sums.
-So a baseline costs no digits. The mean is the sum of two floats, or else the update by one more
-pair would soon be lost in the rounding of that baseline.
+So a large mean costs no digits.
+
+In a long stream, one more pair changes these numbers by less than their rounding errors: float32
+cannot add 1 to 2²⁴. So each is held as two floats, its rounded value and the remainder, and every
+change is added to the remainder first (compensated summation: Kahan, 1965). In double precision
+only the mean needs that.
 """
 
 import math
@@ -25,22 +29,35 @@ from jorim._core.arrays import (
     as_scalar,
     as_shape,
     float_dtype,
+    is_single,
     is_traced,
     on_device,
     real_dtype,
 )
 from jorim._core.control import compiled, frozen, nan_unless
+from jorim._core.foreign import to_numpy
+from jorim._core.memory import require_device_memory
 from jorim._core.pytree import Pytree, describe
 from jorim._core.typing import ArrayLike, DTypeLike, ScalarLike, ShapeLike
 from jorim._linalg.columns import divide, dots, inner
 from jorim._problem.pairs import require_pairs
+from jorim.operators._base import common_dtype
+
+_THIN, _RUN = 16, 2**11
+"""XLA adds the terms of a product of few columns one by one, which in float32 errs by 1 % after 10⁷
+rows. So such a product is summed in runs of rows."""
+
+_SUMS = ("count", "_scatter", "_squares")
+"""The attributes that grow with the weights of the pairs."""
 
 
 class Moments(Pytree):
     """What `Problem.from_pairs` needs to know of some pairs, in a size that is fixed.
 
     `a + b` pools two sets of pairs, and `0.99 * a` scales the weights of those in `a`, which start
-    at 1. `Problem.from_moments` states the problem. The memory is that of m(m + q) numbers.
+    at 1. `Problem.from_moments` states the problem. The memory is that of m(m + q) numbers in
+    double precision, whatever the type: in single precision each sum is held as two floats, so that
+    a long stream is as accurate as one batch.
 
     Args:
         data: the measurements, an array of shape (k, ...) with k ≥ 1 and m entries in each.
@@ -49,8 +66,9 @@ class Moments(Pytree):
             so in every pair, here and in all that is pooled with these.
 
     Raises:
-        ValueError: if the shapes do not fit, or any other value is not finite. Under `jit`, such a
-            value makes the moments NaN, and a solver's status `NOT_FINITE`.
+        ValueError: if the shapes do not fit, the moments do not fit in the device's memory, or any
+            other value is not finite. Under `jit`, such a value makes the moments NaN, and a
+            solver's status `NOT_FINITE`.
         TypeError: if an argument is not numeric.
 
     >>> 0.5 * Moments(np.ones((4, 3)), np.ones((4, 2, 2))) + Moments([[1, 2, 3]], [np.eye(2)])
@@ -65,6 +83,7 @@ class Moments(Pytree):
     _remainder: Array  # z̄ − `_mean`
     _scatter: Array  # (m + q) × m
     _squares: Array  # q entries, real
+    _sum_remainders: tuple[Array, ...] = ()  # of the `_SUMS`, in single precision
     _missing: Array  # m + q entries, real: 1 where z is missing and counts as zero, or else 0
     _data_shape: Shape
     _image_shape: Shape
@@ -73,6 +92,7 @@ class Moments(Pytree):
         data = as_array(data, "data", finite=False)
         images = as_array(images, "images", finite=False)
         require_pairs(data.shape, images.shape, least=1)
+        _require_memory(data.shape[1:], images.shape[1:], common_dtype((data, images)))
         vars(self).update(vars(_of_batch(data, images)))
         if _has_fault(self):
             _refuse_batch(data, images)
@@ -93,7 +113,7 @@ class Moments(Pytree):
             `Moments` whose `count` is 0.
 
         Raises:
-            ValueError: if a size is less than 1.
+            ValueError: if a size is less than 1, or the moments do not fit in the device's memory.
 
         >>> Moments.empty(3, (2, 2))
         Moments(count=0, data_shape=(3,), image_shape=(2, 2))
@@ -101,21 +121,25 @@ class Moments(Pytree):
         shapes = as_shape(data_shape, "data_shape"), as_shape(image_shape, "image_shape")
         (m, q), kind = map(math.prod, shapes), float_dtype(np.dtype(dtype))
         real = real_dtype(kind)
+        _require_memory(*shapes, kind)
 
         def zeros(shape: ShapeLike, dtype: np.dtype) -> Array:
             return on_device(np.zeros(shape, dtype))
 
+        def sums() -> tuple[Array, ...]:
+            return zeros((), real), zeros((m + q, m), kind), zeros(q, real)
+
         return object.__new__(cls)._hold(
-            *shapes,
-            count=zeros((), real),
+            shapes[0],
+            shapes[1],
+            **dict(zip(_SUMS, sums(), strict=True)),
+            _sum_remainders=sums() if is_single(kind) else (),
             _mean=zeros(m + q, kind),
             _remainder=zeros(m + q, kind),
-            _scatter=zeros((m + q, m), kind),
-            _squares=zeros(q, real),
             _missing=zeros(m + q, real),
         )
 
-    def _hold(self, data_shape: Shape, image_shape: Shape, **arrays: Array) -> Self:
+    def _hold(self, data_shape: Shape, image_shape: Shape, **arrays: Any) -> Self:
         self._data_shape, self._image_shape = data_shape or (1,), image_shape or (1,)
         for name, array in arrays.items():
             setattr(self, name, array)
@@ -135,7 +159,12 @@ class Moments(Pytree):
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def __mul__(self, weight: ScalarLike) -> "Moments":
-        return _weighted(self, as_scalar(weight, "the weight of Moments"))
+        name = "the weight of Moments"
+        factor = as_scalar(weight, name)
+        if isinstance(weight, Array) or is_traced(weight):
+            return _weighted(self, factor, None)
+        # float32 would round a weight of 1 − 10⁻⁸ to 1, and so forget nothing.
+        return _weighted(self, factor, min(float(to_numpy(weight, name).item()) - 1, 1.0))
 
     __rmul__ = __mul__
 
@@ -169,6 +198,16 @@ def require_alike(first: Moments, second: Moments) -> None:
         )
 
 
+def _require_memory(data_shape: Shape, image_shape: Shape, dtype: np.dtype) -> None:
+    """Any use of the moments takes at least one more array of the size of the scatter."""
+    m, q = math.prod(data_shape), math.prod(image_shape)
+    require_device_memory(
+        (2 + is_single(dtype)) * m * (m + q) * dtype.itemsize,
+        f"Moments of {m} measurements and {q} pixels",
+        "Use Problem.from_pairs, whose memory is that of the pairs, or bin the data",
+    )
+
+
 @compiled()
 def _of_batch(data: Array, images: Array) -> Moments:
     count, dtype = len(data), jnp.result_type(data, images)
@@ -188,49 +227,87 @@ def _of_batch(data: Array, images: Array) -> Moments:
     first, shift, missing = map(jnp.concatenate, zip(of_data, of_images, strict=True))
     m = B.shape[1]
     B -= shift[None, :m]  # then BᴴX does not depend on the mean of X, which saves a copy of that
-    scatter, X = jnp.hstack([inner(B, B), inner(B, X)]).T, X - shift[None, m:]
+    scatter, X = jnp.hstack([_products(B, B), _products(B, X)]).T, X - shift[None, m:]
+    mean, remainder = _as_two_floats(first, shift)
+    sums = jnp.asarray(count, real), scatter, dots(X, X)
     return object.__new__(Moments)._hold(
         data.shape[1:],
         images.shape[1:],
-        count=jnp.asarray(count, real),
-        _scatter=scatter,
-        _squares=dots(X, X),
+        **dict(zip(_SUMS, sums, strict=True)),
+        _sum_remainders=tuple(map(jnp.zeros_like, sums)) if is_single(dtype) else (),
+        _mean=mean,
+        _remainder=remainder,
         _missing=missing,
-        **_as_two_floats(first, shift),
     )
 
 
-def _as_two_floats(large: Array, small: Array) -> dict[str, Array]:
-    """Their rounded sum and its rounding error (Dekker, 1971)."""
-    mean = large + frozen(small)
-    return {"_mean": mean, "_remainder": small - frozen(mean - large)}
+def _products(left: Array, right: Array) -> Array:
+    """leftᴴ·right, whose rounding errors hardly grow with the number of rows."""
+    if len(left) <= _RUN or min(left.shape[1], right.shape[1]) >= _THIN:
+        return inner(left, right)
+    runs = (
+        jnp.pad(rows, ((0, -len(rows) % _RUN), (0, 0))).reshape(-1, _RUN, rows.shape[1])
+        for rows in (jnp.conj(left), right)
+    )
+    return jnp.sum(jax.vmap(lambda a, b: a.T @ b)(*runs), axis=0)
+
+
+def _as_two_floats(large: Array, small: Array) -> tuple[Array, Array]:
+    """Their rounded sum, which has the derivative, and its rounding error (Dekker, 1971)."""
+    total = large + small
+    # The `where` changes no value. It stops XLA from turning (c + x) − c into x, for a constant c.
+    return total, frozen(small - (jnp.where(small == 0, large, total) - large))
+
+
+def _sums(moments: Moments) -> list[tuple[Array, Any]]:
+    """Each of the `_SUMS`, and its remainder."""
+    values = (getattr(moments, name) for name in _SUMS)
+    return list(zip(values, moments._sum_remainders or (0, 0, 0), strict=True))
+
+
+def _with_sums(moments: Moments, terms: list[tuple[Array, Array]]) -> Moments:
+    """`moments`, with each of the `_SUMS` replaced by a large term plus a small one."""
+    sums, remainders = zip(*(_as_two_floats(*pair) for pair in terms), strict=True)
+    return moments._replace(
+        **dict(zip(_SUMS, sums, strict=True)),
+        _sum_remainders=remainders if is_single(sums[0].dtype) else (),
+    )
 
 
 @compiled()
 def _pooled(a: Moments, b: Moments) -> Moments:
-    count, m = a.count + b.count, a._scatter.shape[1]
-    share, heavier = divide(b.count, count), a.count >= b.count
+    m, heavier = a._scatter.shape[1], a.count >= b.count
+
+    def of_heavier(of_a: Array, of_b: Array) -> Array:
+        return jnp.where(heavier, of_a, of_b)
+
+    share = divide(of_heavier(b.count, a.count), a.count + b.count)
     step = (b._mean - a._mean) + (b._remainder - a._remainder)
-    weighted = a.count * share * step
-    shift = jnp.where(heavier, a._remainder + share * step, b._remainder - (1 - share) * step)
+    shift = of_heavier(a._remainder + share * step, b._remainder - share * step)
     agree = (a._missing == b._missing) | (a.count == 0) | (b.count == 0)
-    return a._replace(
-        count=count,
-        _scatter=a._scatter + b._scatter + jnp.outer(weighted, jnp.conj(step[:m])),
-        _squares=a._squares + b._squares + jnp.real(weighted * jnp.conj(step))[m:],
-        _missing=jnp.where(heavier, a._missing, b._missing),
-        **_as_two_floats(jnp.where(heavier, a._mean, b._mean), nan_unless(agree, shift)),
-    )
+    mean, remainder = _as_two_floats(of_heavier(a._mean, b._mean), nan_unless(agree, shift))
+    weighted = of_heavier(a.count, b.count) * share * step
+    squares = jnp.real(weighted * jnp.conj(step))[m:]
+    between: tuple[Any, ...] = 0, jnp.outer(weighted, jnp.conj(step[:m])), squares
+    terms = [
+        (of_heavier(x, y), of_heavier(y, x) + added + (x_remainder + y_remainder))
+        for (x, x_remainder), (y, y_remainder), added in zip(
+            _sums(a), _sums(b), between, strict=True
+        )
+    ]
+    missing = of_heavier(a._missing, b._missing)
+    return _with_sums(a, terms)._replace(_mean=mean, _remainder=remainder, _missing=missing)
 
 
 @compiled()
-def _weighted(moments: Moments, weight: Array) -> Moments:
-    weight = nan_unless(weight >= 0, weight).astype(moments.count.dtype)
-    return moments._replace(
-        count=weight * moments.count,
-        _scatter=weight * moments._scatter,
-        _squares=weight * moments._squares,
-    )
+def _weighted(moments: Moments, weight: Array, change: Any) -> Moments:
+    """`change` is weight − 1, or None. Near 1, the product is the compensated sum x + change·x."""
+    real = moments.count.dtype
+    change = jnp.asarray(weight - 1 if change is None else change).astype(real)
+    weight, near = nan_unless(weight >= 0, weight).astype(real), jnp.abs(change) < 0.5
+    factor, change = jnp.where(near, 1, weight), jnp.where(near, change, 0)
+    terms = [(factor * x, change * x + weight * remainder) for x, remainder in _sums(moments)]
+    return _with_sums(moments, terms)
 
 
 @compiled()

@@ -9,6 +9,7 @@ from jax import Array
 from jorim._core import rng
 from jorim._core.arrays import as_count, is_traced
 from jorim._core.control import compiled, frozen, nan_unless
+from jorim._core.memory import require_device_memory
 from jorim._linalg.columns import root
 from jorim._model.input_checks import input_status
 from jorim._model.reduction import observed_rows
@@ -41,8 +42,9 @@ def simulate(problem: Problem, key: Array, count: int) -> tuple[Array, Array]:
 
     Raises:
         TypeError: if an argument is of the wrong kind, or `count` is traced.
-        ValueError: if `count` is less than 1, a covariance is seen not to be semidefinite, or an
-            operator has a wrong adjoint. Under `jit`, the last two give NaN.
+        ValueError: if `count` is less than 1 or too large for the device's memory, a covariance is
+            seen not to be semidefinite, or an operator has a wrong adjoint. Under `jit`, the last
+            two give NaN.
 
     >>> data, images = simulate(Problem(jnp.ones((3, 2)), 0.1), jax.random.key(0), 5)
     >>> data.shape, images.shape
@@ -51,6 +53,12 @@ def simulate(problem: Problem, key: Array, count: int) -> tuple[Array, Array]:
     require_problem(problem)
     count, dtype = as_count(count, "count", least=1), problem.dtype
     rng.require_key(key)
+    rows = sum(problem.shape) + (0 if problem.target is None else problem.target.shape[0])
+    require_device_memory(
+        count * rows * dtype.itemsize,
+        f"simulate with count={count}",
+        "Draw fewer at a time, each time with another key",
+    )
     status = input_status(frozen(problem))
     if not is_traced(status) and jax.device_get(status):
         raise ValueError(explain(status, dtype))

@@ -28,7 +28,7 @@ from jorim._storage.archive import (
 )
 from jorim._storage.budget import Budget, growth
 from jorim._storage.records import from_records, look_up, to_records
-from jorim._storage.statistics import from_fields, to_fields
+from jorim._storage.statistics import from_fields, to_contents
 from jorim.operators import as_operator
 from jorim.operators._convert import OperatorLike
 from jorim.sensors import Monitor
@@ -134,8 +134,8 @@ def load(path: Place, *, max_bytes: float = MAX_BYTES) -> Any:
 
 def _to_contents(value: Any) -> Contents:
     if isinstance(value, Monitor | Moments):
-        fields, arrays = to_fields(value)
-        return Contents(STATISTICS, fields, {name: np.asarray(x) for name, x in arrays.items()})
+        version, fields, arrays = to_contents(value)
+        return Contents(version, fields, {name: np.asarray(x) for name, x in arrays.items()})
     if isinstance(value, Problem | Solution):
         raise TypeError(
             f"a {type(value).__name__} cannot be saved. Save jorim.inverse(problem, solution), a "
@@ -165,10 +165,10 @@ def _require_loadable(contents: Contents) -> None:
 def _from_contents(contents: Contents, max_bytes: float) -> Any:
     version, fields, arrays = contents
     budget = Budget(arrays, max_bytes)
-    if version == STATISTICS:
-        return from_fields(fields, arrays, budget)
+    if version == STATISTICS or (version > STATISTICS and "operators" not in fields):
+        return from_fields(fields | {"version": version}, arrays, budget)
     linear = from_records(fields.get("operators"), arrays, budget)
-    if version == LINEAR:
+    if version == LINEAR or "offset" not in fields:
         return linear
     offset = look_up(arrays, fields["offset"], "array")
     if offset.shape != linear.out_shape:

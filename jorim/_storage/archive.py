@@ -18,10 +18,12 @@ from numpy.lib import format as npy
 
 from jorim._core.memory import require_memory
 
-LINEAR, AFFINE, STATISTICS = VERSIONS = 1, 2, 3
+LINEAR, AFFINE, STATISTICS, LATEST = VERSIONS = 1, 2, 3, 4
 """The format versions. A file has the oldest that can hold it, so that older releases read it."""
 
 _MAX_MANIFEST_BYTES = 2**24  # some 100,000 operators; parsed JSON takes many times its length
+
+_END_SIGNATURE, _END_BYTES = b"PK\x05\x06", 22  # of the last record of a ZIP file
 
 _CHUNK_BYTES = 2**20  # of a write to a stream: large beside its overhead, and small beside memory
 
@@ -123,11 +125,25 @@ def read_archive(file: BinaryIO, max_bytes: float) -> Contents:
         raise ValueError(f"it is truncated, or not an .npz file ({error})") from error
     with archive:
         members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
+        _require_count(file, len(archive.infolist()))
         manifest = _read_manifest(archive, members.pop("manifest", None))
         size = sum(info.file_size for info in members.values())
         require_memory(size, max_bytes, "it", "Store an inverse of lower rank")
         arrays = {name: _read_array(archive, info) for name, info in members.items()}
     return Contents(manifest["version"], manifest, arrays)
+
+
+def _require_count(file: BinaryIO, found: int) -> None:
+    """Compare the members that `zipfile` found with their number in the archive's end record.
+
+    No checksum covers the table of contents, where one wrong length hides all the later members.
+    """
+    file.seek(max(file.seek(0, os.SEEK_END) - _END_BYTES - 2**16, 0))  # a comment may follow it
+    tail = file.read()
+    start = tail.rfind(_END_SIGNATURE, 0, len(tail) - _END_BYTES + len(_END_SIGNATURE))
+    stated = int.from_bytes(tail[start + 10 : start + 12], "little")
+    if stated not in (found, 2**16 - 1):  # the largest value means that ZIP64 has the number
+        raise ValueError(f"its table of contents is damaged: it lists {found} of {stated} arrays")
 
 
 def _read_manifest(archive: zipfile.ZipFile, info: zipfile.ZipInfo | None) -> Any:

@@ -1,4 +1,4 @@
-"""A `Monitor` or `Moments` as a few settings and named arrays, and back: format version 3."""
+"""A `Monitor` or `Moments` as a few settings and named arrays, and back."""
 
 import math
 from typing import Any
@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorim._core.arrays import Shape, as_array, as_shape, on_device, real_dtype, violates
+from jorim._core.arrays import Shape, as_array, as_shape, is_single, on_device, real_dtype, violates
 from jorim._covariance.entrywise import DenseInverse, LowRankInverse
 from jorim._problem.moments import Moments
+from jorim._storage.archive import LATEST, STATISTICS, Contents
 from jorim._storage.budget import Budget, growth
 from jorim._storage.records import look_up
 from jorim.sensors import Monitor
@@ -25,13 +26,21 @@ _OF_MOMENTS = {
 }
 """The attribute that each array of a file holds."""
 
+_SUMS = ("count", "scatter", "squares")
+"""From version 4 on, each of these arrays has a second one, `count_remainder` and so on."""
 
-def to_fields(value: Monitor | Moments) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The fields of the manifest, and the arrays."""
+
+def to_contents(value: Monitor | Moments) -> Contents:
+    """The version, the fields of the manifest, and the arrays."""
+    fields: dict[str, Any]
     if isinstance(value, Moments):
         shapes = {"data_shape": value._data_shape, "image_shape": value._image_shape}
         arrays = {name: getattr(value, attribute) for name, attribute in _OF_MOMENTS.items()}
-        return {"kind": "Moments", **shapes}, arrays
+        fields, remainders = {"kind": "Moments", **shapes}, value._sum_remainders
+        if not any(np.asarray(remainder).any() for remainder in remainders):
+            return Contents(STATISTICS, fields, arrays)
+        names = (f"{name}_remainder" for name in _SUMS)
+        return Contents(LATEST, fields, arrays | dict(zip(names, remainders, strict=True)))
     inverse, members = value._inverse, value._groups.members
     arrays = {"mean": value._mean, "observed": value._observed, "threshold": value._threshold}
     arrays |= {"scale": inverse.scale, "B": inverse.B}
@@ -41,11 +50,12 @@ def to_fields(value: Monitor | Moments) -> tuple[dict[str, Any], dict[str, Any]]
         arrays |= {"Q": inverse.Q, "M": inverse.M}
     limits = {"max_faults": value._max_faults, "max_missing": value._max_missing}
     fields = {"kind": "Monitor", "data_shape": value._shape, **limits}
-    return fields, arrays if members is None else arrays | {"members": members}
+    arrays |= {} if members is None else {"members": members}
+    return Contents(STATISTICS, fields, arrays)
 
 
 def from_fields(fields: dict[str, Any], arrays: dict[str, Any], budget: Budget) -> Any:
-    """The inverse of `to_fields`. Nothing in `fields` or `arrays` is trusted."""
+    """The inverse of `to_contents`. Nothing in `fields` or `arrays` is trusted."""
     build = look_up({"Monitor": _monitor, "Moments": _moments}, fields.get("kind"), "kind")
     return build(fields, _Arrays(arrays, budget))
 
@@ -91,7 +101,18 @@ def _moments(fields: dict[str, Any], arrays: _Arrays) -> Moments:
     if violates(parts["count"], lambda _, count: count >= 0):
         raise ValueError("count must not be negative")
     attributes = {_OF_MOMENTS[name]: part for name, part in parts.items()}
-    return object.__new__(Moments)._hold(shapes[0], shapes[1], **attributes)
+
+    def remainder(name: str) -> Array:
+        part = parts[name]
+        if fields.get("version") == LATEST:
+            return arrays.floats(f"{name}_remainder", *part.shape, real=name != "scatter")
+        arrays.budget.reserve(part.nbytes)
+        return on_device(np.zeros(part.shape, part.dtype))
+
+    remainders = tuple(map(remainder, _SUMS)) if is_single(arrays.dtype) else ()
+    return object.__new__(Moments)._hold(
+        shapes[0], shapes[1], _sum_remainders=remainders, **attributes
+    )
 
 
 def _monitor(fields: dict[str, Any], arrays: _Arrays) -> Monitor:

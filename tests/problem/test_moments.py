@@ -127,6 +127,64 @@ def test_single_pairs_on_a_large_baseline_in_float32(unit):
     assert np.all(abs(np.asarray(found(data[:100])) - learned) <= bound)
 
 
+def assert_are_weighted_moments(found, data, images, weights):
+    z = np.hstack([data, images]).astype(float)
+    mean = weights @ z / weights.sum()
+    scatter, m = (z - mean[None]).T * weights[None] @ (z - mean[None]), data.shape[1]
+    assert found.count.dtype == np.float32
+    assert_allclose(found.count, weights.sum(), rtol=3e-7)
+    assert_allclose(np.float64(found._mean) + np.float64(found._remainder), mean, atol=1e-6, rtol=0)
+    assert_allclose(found._scatter, scatter[:, :m], atol=1e-6 * scatter.max(), rtol=0)
+    assert_allclose(found._squares, np.diag(scatter)[m:], rtol=1e-6)
+
+
+def long_stream(count):
+    signal = np.random.default_rng(0).standard_normal((count, 3)).astype(np.float32)
+    signal *= np.linspace(0.5, 1.5, count, dtype=np.float32)[:, None]
+    return 151 + signal[:, :2], signal[:, 1:].sum(axis=1, keepdims=True)
+
+
+@pytest.mark.usefixtures("single_precision")
+@pytest.mark.sample("0.99999999-1e+08", slow=["*"])
+@pytest.mark.parametrize(
+    ("factor", "earlier"), [(1, 1e8), (1 - 1e-8, 1e8), (1 - 1e-4, 1)], ids="{:.8g}".format
+)
+def test_a_float32_stream_is_as_accurate_as_one_batch(factor, earlier):
+    """The first batch has the weight of many pairs, so that each further pair is below its ulp."""
+    (data, images), first = long_stream(100_100), 100
+
+    def step(seen, pair):
+        return Moments(*pair) + factor * seen, None
+
+    start = earlier / first * Moments(data[:first], images[:first])
+    seen, _ = jax.lax.scan(step, start, (data[first:, None], images[first:, None]))
+    weights = float(factor) ** np.arange(len(data))[::-1]
+    weights[:first] = weights[first - 1] * np.float32(earlier / first)
+    assert_are_weighted_moments(seen, data, images, weights)
+
+
+@pytest.mark.usefixtures("single_precision")
+def test_one_long_batch_of_few_measurements_in_float32():
+    data, images = long_stream(10**6)
+    assert_are_weighted_moments(Moments(data, images), data, images, np.ones(10**6))
+
+
+@pytest.mark.usefixtures("single_precision", "optimized")
+def test_moments_that_jit_closes_over_keep_their_remainders():
+    data, images = long_stream(55)
+    data += 1e6
+    start = 2.0**25 * Moments(data[:50], images[:50])
+    seen = jax.jit(lambda *batch: start + Moments(*batch))(data[50:], images[50:])
+    assert_are_weighted_moments(seen, data, images, np.where(np.arange(55) < 50, 2.0**25, 1))
+    assert seen._sum_remainders[0] == 5
+
+
+def test_single_and_double_precision_pool_to_double():
+    single = Moments(np.float32(DATA[:FEW]), np.float32(IMAGES[:FEW]))
+    total = 2.0**30 * single + single + Moments(DATA[:FEW], IMAGES[:FEW])
+    assert total.count == FEW * (2**30 + 2)
+
+
 @pytest.mark.sample(slow=["few"])
 @pytest.mark.parametrize("count", [FEW, MANY], ids=["few", "many"])
 def test_derivatives_are_those_of_the_pairs_even_where_the_covariance_is_singular(count):

@@ -26,6 +26,7 @@ from jorim.operators._algebra import Builtin, Composite
 from jorim.operators._backprojection import BackProjector
 from jorim.operators._complement import Complement
 from jorim.operators._cosine import Cosine
+from jorim.operators._filter import Filter
 from jorim.operators._joseph import RayTracer
 
 STORED = Path(__file__).parents[1] / "usage" / "stored" / "version_1"
@@ -295,7 +296,7 @@ def replace(**changes):
 @pytest.mark.parametrize(
     ("kind", "change", "cause"),
     [
-        ("dense", lambda manifest, _: manifest.update(version=4), "version 4.*upgrade"),
+        ("dense", lambda manifest, _: manifest.update(version=5), "version 5.*upgrade"),
         ("dense", lambda manifest, _: manifest.update(version=2), "names no offset"),
         ("dense", lambda manifest, _: manifest.update(operators=[]), "no operators"),
         ("dense", lambda manifest, _: manifest.update(operators=[3]), "no field 'kind'"),
@@ -492,6 +493,64 @@ def test_edited_files_of_version_3(name, change, cause, path):
     path.write_bytes((STORED.with_name("version_3") / f"{name}.npz").read_bytes())
     rewrite(path, change)
     assert_refused(path, cause)
+
+
+def in_mid_stream():
+    """Moments in single precision whose sums have remainders. The stored file holds these."""
+    data = np.complex64(entries(5, 6, dtype=complex))
+    batch = jorim.Moments(data, data.real.reshape(5, 2, 3))
+    return 2.0**26 * batch + batch
+
+
+def test_moments_are_version_4_only_if_their_sums_have_remainders(path):
+    save(path, moments := in_mid_stream())
+    assert version_of(path) == 4
+    assert_identical(load(path), moments)
+    with np.load(path) as file:
+        assert float(file["count"]) + float(file["count_remainder"]) == 5 * 2**26 + 5
+    stored = load(STORED.with_name("version_4") / "moments.npz")
+    assert stored._sum_remainders[0] == 5
+    assert_close(np.asarray(stored._scatter), np.asarray(moments._scatter), 1e-5)
+    rewrite(path, lambda _, arrays: arrays.pop("scatter_remainder"))
+    assert_refused(path, "no array 'scatter_remainder'")
+    batch = jorim.Moments(np.float32(M), np.float32(M))
+    for value in (batch, 0.3 * statistics("moments") + statistics("moments")):
+        save(path, value)
+        assert version_of(path) == 3
+        assert_identical(load(path), value)
+
+
+def test_no_damage_to_the_table_of_contents_loses_an_optional_array():
+    monitor = load(STORED.with_name("version_3") / "low_rank_monitor.npz")
+    save(file := io.BytesIO(), monitor)
+    raw, refused = file.getvalue(), 0
+    for place in range(raw.index(b"B.npy", zipfile.ZipFile(file).start_dir), len(raw)):
+        damaged = bytearray(raw)
+        damaged[place] ^= 1
+        try:
+            assert repr(load(io.BytesIO(damaged))) == repr(monitor)
+        except ValueError:
+            refused += 1
+    assert refused > 100
+
+
+@pytest.mark.sample("shape0", slow=["*"])
+@pytest.mark.parametrize("shape", [(4, 6), (5,), (2, 4, 3)])
+def test_a_trained_filter_is_one_map_to_all_that_read_its_gains(shape, path):
+    rng = np.random.default_rng(0)
+    op, x = (
+        Filter(jnp.asarray(rng.normal(size=(*shape, 2))), "real_fourier"),
+        rng.normal(size=shape),
+    )
+    save(path, op)
+    with np.load(path) as file:
+        gains = file["gains"] @ [1, 1j]
+    assert_close(np.fft.ifftn(gains * np.fft.fftn(x)).real, op(x))
+    assert_close(load(path)(x), op(x))
+    D = np.asarray(op.to_dense())
+    assert_close(op._diagonal(), np.diag(D))
+    expected = np.linalg.solve(D.T @ D + 0.09 * np.eye(len(D)), D.T)
+    assert_close(jorim.baselines.tikhonov(op, 0.3).to_dense(), expected)
 
 
 def test_the_size_limit_counts_the_blocks_of_a_monitor(path):

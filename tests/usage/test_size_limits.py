@@ -4,6 +4,7 @@ import subprocess
 import sys
 import zipfile
 
+import jax
 import numpy as np
 import pytest
 
@@ -59,3 +60,17 @@ def test_a_rank_that_cannot_fit_in_memory_is_refused(solver):
     problem = jorim.Problem(jorim.operators.Identity(10**7), 1.0)
     with pytest.raises(ValueError, match=r"rank=1000000 needs at least .* GiB"):
         solver(problem, 10**6)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: jorim.Moments(np.ones((1, 10**7), np.float32), np.ones((1, 2))),
+        lambda: jorim.Moments.empty((4096, 4096), 1),
+        lambda: jorim.simulate(jorim.Problem(np.eye(2), 1.0), jax.random.key(0), 10**14),
+    ],
+    ids=["Moments", "empty", "simulate"],
+)
+def test_what_the_device_cannot_hold_is_refused(call):
+    with pytest.raises(ValueError, match=r"needs at least .* GiB\), but the device has"):
+        call()
