@@ -46,6 +46,11 @@ def principal_blocks(matrix: Array, J: Array) -> Array:
     return matrix.at[J[..., :, None], J[..., None, :]].get(mode="fill", fill_value=0)
 
 
+def _coefficients(basis: Array, b: Array) -> Array:
+    """basisᴴ·b. XLA is far quicker at a vector times a matrix than at the transposed product."""
+    return jnp.conj(jnp.conj(b) @ basis) if b.ndim == 1 else inner(basis, b)
+
+
 class DenseInverse(Pytree):
     """W = BBᴴ. Entries are read from W. Products go through B, which keeps bᴴWb accurate."""
 
@@ -57,9 +62,14 @@ class DenseInverse(Pytree):
         """The most rows or columns of any matrix that a prediction factorises."""
         return len(self.W)
 
+    @property
+    def basis(self) -> Array:
+        """A matrix whose product with its adjoint equals W on the range of A."""
+        return self.B
+
     def times(self, b: Array) -> Array:
-        """Wb."""
-        return self.B @ jnp.conj(jnp.conj(b) @ self.B)
+        """Wb, for a vector or a block of columns."""
+        return self.B @ _coefficients(self.B, b)
 
     def blocks(self, J: Array) -> Array:
         """W_JJ, or one for each row of J."""
@@ -103,14 +113,16 @@ class LowRankInverse(Pytree):
     def width(self) -> int:
         return len(self.M)
 
-    def _coefficients(self, b: Array) -> Array:
-        return jnp.conj(jnp.conj(b) @ self.Q)
+    @property
+    def basis(self) -> Array:
+        return self.Q @ self.B
 
     def times(self, b: Array) -> Array:
-        # Projecting twice squares the rounding errors of the first projection.
-        inside = self._coefficients(b)
-        rest = b - self.Q @ inside
-        return rest + self.Q @ (self.B @ (adjoint(self.B) @ inside) - self._coefficients(rest))
+        # This projects twice, for the reason given in `Complement`. It shares the coefficients with
+        # the term inside the span, and so takes four products with Q where that would take six.
+        inside = _coefficients(self.Q, b)
+        rest = lax.optimization_barrier(b - self.Q @ inside)
+        return rest + self.Q @ (self.B @ (adjoint(self.B) @ inside) - _coefficients(self.Q, rest))
 
     def blocks(self, J: Array) -> Array:
         if J.ndim == 2:  # in batches, which need no copy of all of Q
@@ -121,7 +133,7 @@ class LowRankInverse(Pytree):
     def rows_times(self, J: Array, b: Array) -> Array:
         if is_single(self.Q.dtype):  # one projection would leave too much of the signal
             return take(self.times(b), J)
-        return take(b, J) - take(self.Q, J) @ (self.M @ self._coefficients(b))
+        return take(b, J) - take(self.Q, J) @ (self.M @ _coefficients(self.Q, b))
 
     def solve(self, J: Array, columns: Array) -> Array:
         if len(J) <= self.width:

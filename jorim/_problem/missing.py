@@ -19,6 +19,7 @@ from jorim._core.arrays import (
     NOT_FINITE,
     Shape,
     as_per_measurement,
+    broadcasts,
     eagerly,
     is_traced,
     on_device,
@@ -67,7 +68,7 @@ def without_missing(
     if observed is None:
         gaps, conditions = None, _require_unobserved(known, np.True_, name_of_A)
     else:
-        observed, conditions = _as_mask(observed, given.A.out_shape)
+        observed, conditions = as_mask(observed, "observed", given.A.out_shape)
         keep_faults = [
             name
             for name in ("A", "P")
@@ -76,9 +77,7 @@ def without_missing(
         given, gaps = _fill_gaps(given, observed, known, keep_faults)
         others = {name: gap for name, gap in gaps.items() if name not in keep_faults}
         conditions += _require_unobserved(others, observed, name_of_A)
-    for holds in conditions:
-        given = given._replace(eta=nan_unless(holds, given.eta))
-    return given, observed, gaps
+    return given._replace(eta=nan_unless_all(conditions, given.eta)), observed, gaps
 
 
 def without_blank_pixels(examples: Array, name: str) -> tuple[Array, Array]:
@@ -110,26 +109,59 @@ def _zeroed(examples: Array, blank: Array) -> Array:
     return jnp.where(blank.reshape(1, *examples.shape[1:]), 0, examples)
 
 
-def _as_mask(observed: Any, shape: Shape) -> tuple[Array, list[Array]]:
-    """A flat boolean mask, and the conditions on it that only a run can check."""
-    if is_traced(observed):
-        given = as_per_measurement(jnp.asarray(observed), "observed", shape)
-        if given.dtype == bool:
-            return given, []
-        return given != 0, [jnp.all((given == 0) | (given == 1))]
-    if isinstance(observed, jax.Array) and observed.dtype == bool:
-        with eagerly(observed):
-            return as_per_measurement(observed, "observed", shape), []
-    host: Any = to_numpy(observed, "observed", missing=False)
+class _ShortMaskError(TypeError, ValueError):
+    """One or two zeros or ones: either indices, or a mask of the wrong shape."""
+
+
+def as_mask(value: Any, name: str, shape: Shape, stack: Shape = ()) -> tuple[Array, list[Array]]:
+    """A flat boolean mask for data of `shape`, and the conditions on it that only a run can check.
+
+    If it is given for each frame of a `stack`, those axes come first in the result.
+    """
+    size, traced = math.prod(shape), is_traced(value)
+    if traced or (isinstance(value, jax.Array) and value.dtype == bool):
+        given: Any = jnp.asarray(value)
+    else:
+        given = to_numpy(value, name, missing=False)
+    conditions = []
+    if given.dtype != bool:
+        valid, short = ((given == 0) | (given == 1)).all(), 0 < given.size <= min(2, size - 1)
+        if traced:
+            conditions.append(valid)
+        elif short or not valid:
+            raise (_ShortMaskError if valid else TypeError)(
+                f"{name} must be a boolean mask of shape {shape}, or zeros and ones, got other "
+                f"{given.dtype} values of shape {given.shape}. For flags or weights, pass a "
+                "comparison such as weights > 0. For indices, pass "
+                f"np.isin(np.arange({size}), indices)."
+                + f" Even as zeros and ones, {name} must have shape {shape}."
+                * bool(valid)
+            )
+        given = given != 0
+    with eagerly(given):
+        return on_device(_flattened(given, name, shape, stack)), conditions
+
+
+def _flattened(mask: Any, name: str, shape: Shape, stack: Shape) -> Any:
     size = math.prod(shape)
-    # One or two small indices look like a mask that is too short.
-    if host.dtype != bool and (host.size <= min(2, size - 1) or not np.isin(host, (0, 1)).all()):
-        raise TypeError(
-            f"observed must be a boolean mask of shape {shape}, or zeros and ones, got other "
-            f"{host.dtype} values of shape {host.shape}. For flags or weights, pass a comparison "
-            f"such as weights > 0. For indices, pass np.isin(np.arange({size}), indices)."
-        )
-    return on_device(as_per_measurement(host != 0, "observed", shape)), []
+    if stack and mask.shape not in ((size, 1), (1, size)):
+        if mask.shape == (*stack, size):
+            return mask
+        if mask.ndim > len(shape):
+            if not broadcasts(mask.shape, stack + shape):
+                raise ValueError(
+                    f"{name} must have shape {shape} or {stack + shape}, got {mask.shape}"
+                )
+            xp: Any = np if isinstance(mask, np.ndarray) else jnp
+            return xp.broadcast_to(mask, stack + shape).reshape(*stack, size)
+    return as_per_measurement(mask, name, shape)
+
+
+def nan_unless_all(conditions: list[Array], value: Array) -> Array:
+    """`value`, or NaN if a traced argument has failed one of these conditions."""
+    for holds in conditions:
+        value = nan_unless(holds, value)
+    return value
 
 
 def _fill_gaps(

@@ -1,8 +1,7 @@
-"""Sets of measurements: masks, and groups that fail or are bought as one."""
+"""Sets of measurements: groups that fail or are bought as one."""
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -92,27 +91,6 @@ def indices_of(mask: Array, room: int) -> Array:
 def frame_shape(problem: Problem) -> Shape:
     """The shape of the data that the problem's inverses take."""
     return max(problem.A.out_shape, () if problem.P is None else problem.P.in_shape, key=len)
-
-
-def as_mask(value: ArrayLike, name: str, frame: Shape, stack: Shape = ()) -> Array:
-    """A boolean array of shape (m,) for every frame, or of shape (*stack, m)."""
-    mask: Any = jnp.asarray(value) if is_traced(value) else to_numpy(value, name, missing=False)
-    m, given = math.prod(frame), mask.shape
-    if not is_traced(mask) and mask.dtype != bool and not np.isin(mask, (0, 1)).all():
-        raise TypeError(
-            f"{name} must be a boolean mask, or zeros and ones, got other {mask.dtype} values. "
-            f"For indices, pass np.isin(np.arange({m}), indices)."
-        )
-    xp = jnp if is_traced(mask) else np
-    if given in ((m,), (*stack, m)) or (mask.size == m and given in ((m, 1), (1, m))):
-        shape = given if mask.size > m else (m,)
-    elif broadcasts(given, stack + frame) and (mask.dtype == bool or mask.size >= m):
-        outer = stack if len(given) > len(frame) else ()
-        mask, shape = xp.broadcast_to(mask, outer + frame), (*outer, m)
-    else:
-        shapes = " or ".join(map(str, dict.fromkeys([frame, stack + frame])))
-        raise ValueError(f"{name} must have shape {shapes}, got {given}")
-    return on_device((mask != 0).reshape(shape))
 
 
 def as_groups(groups: ArrayLike | None, frame: Shape) -> tuple[Groups, np.ndarray]:

@@ -28,10 +28,11 @@ from jorim._core.typing import ArrayLike, ScalarLike
 from jorim._covariance.choice import entrywise_inverse
 from jorim._covariance.entrywise import EntrywiseInverse
 from jorim._linalg.columns import divide
+from jorim._problem.missing import as_mask, nan_unless_all
 from jorim._problem.problem import Problem, mean_of_unknown, require_problem
 from jorim._risk.risk import require_adjoints
 from jorim.sensors._frame import filled, find_faults, largest_in_batch, residual_of
-from jorim.sensors._groups import Groups, as_groups, as_mask, frame_shape
+from jorim.sensors._groups import Groups, as_groups, frame_shape
 
 T = TypeVar("T")
 
@@ -194,7 +195,8 @@ class Monitor(Pytree):
         b = as_array(b, "b", finite=False)
         stack = self._stack(b.shape)
         if observed is not None:
-            observed = as_mask(observed, "observed", self._shape, stack)
+            observed, conditions = as_mask(observed, "observed", self._shape, stack)
+            b = nan_unless_all(conditions, b)
         arrays, within_jit = (b, observed, self._observed), is_within_jit()
         if not within_jit and not is_traced(arrays) and is_near_host(b):  # NumPy is quicker
             missing, most = _missing(np, *(x if x is None else np.asarray(x) for x in arrays))

@@ -1,5 +1,6 @@
 """Brute force in NumPy: every answer comes from solving again without the lost measurements."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -104,7 +105,7 @@ def model(m, n, kind=float, *, affine=False, correlated=False, masked=False, q=N
 def pairs(m, count, kind=float, *, affine=False, masked=False, with_P=False, state=None):
     rng, q = np.random.default_rng(0), 30
     data, eta = 1 + draw(rng, (count, m), kind), rng.uniform(0.1, 0.3, m)
-    images = data @ draw(rng, (m, q)) / m**0.5 + normal(rng, (count, q), kind)
+    images = data @ normal(rng, (m, q)) / m**0.5 + draw(rng, (count, q), kind)
     P = draw(rng, (q, m), kind) * with_P
     problem = (state or jorim.Problem.from_pairs)(
         data,
@@ -145,3 +146,19 @@ def overlapping(m):
     """Eight groups of unequal size, each of which shares measurements with the next."""
     labels = np.maximum(np.arange(m) % 16 - 8, 0) if m > 100 else np.arange(m) % 8
     return rows_of(labels) | (rows_of((labels + 1) % 8) & (np.arange(m) < m // 2)[None])
+
+
+@functools.cache
+def case_of(name):
+    return CASES[name]()
+
+
+def blurred(m, noise, unit=1.0):
+    """A smooth signal on a large mean, in any units; and its S in double precision."""
+    where = np.linspace(0, 1, m)
+    A = np.exp(-(((where[:, None] - np.linspace(0, 1, 30)[None]) / 0.08) ** 2))
+    A /= A.sum(axis=1, keepdims=True)
+    problem = jorim.Problem(A * unit, noise * unit, prior=jorim.Prior(1.0, var=0.3**2))
+    G = 1 + 0.3**2 * np.eye(30)
+    S = unit**2 * (A @ G @ A.T + noise**2 * np.eye(m))
+    return Case(problem, S, unit * G @ A.T, np.trace(G), np.zeros(m), np.zeros(m))

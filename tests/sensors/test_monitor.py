@@ -1,4 +1,4 @@
-"""Sensors under JAX's transformations, in single precision, and with awkward frames."""
+"""`Monitor` against brute force, under JAX's transformations, and with awkward frames."""
 
 import jax
 import jax.numpy as jnp
@@ -7,9 +7,12 @@ import pytest
 import refits
 from gaussian import normal
 from numpy.testing import assert_allclose, assert_array_equal
+from refits import blurred, case_of
 
 import jorim
 from jorim.sensors import Monitor, importance, select
+
+each_case = pytest.mark.parametrize("name", refits.CASES)
 
 
 @pytest.fixture(scope="module")
@@ -20,6 +23,42 @@ def case():
 @pytest.fixture(scope="module")
 def monitor(case):
     return Monitor(case.problem, threshold=4, max_faults=3)
+
+
+@each_case
+@pytest.mark.sample("model", slow=["low_rank_pairs", "moments"])
+def test_bayes_of_a_filled_frame_is_the_refit(name):
+    case = case_of(name)
+    frames = case.draw(4)
+    lost = np.random.default_rng(0).random(frames.shape) < np.array([[0], [0.1], [0.3], [0.6]])
+    filled = Monitor(case.problem).fill(np.where(lost, np.nan, frames))
+    assert_allclose(filled, [*map(case.fill, frames, lost)], atol=1e-9)
+    kept = case.observed[None] & ~lost
+    assert_array_equal(np.asarray(filled)[kept], frames[kept])
+    refit = jorim.baselines.bayes(case.problem.replace(observed=kept[3]))
+    assert_allclose(jorim.baselines.bayes(case.problem)(filled[3]), refit(frames[3]), atol=1e-8)
+
+
+@each_case
+@pytest.mark.parametrize("grouped", ["singly", "in_groups"])
+@pytest.mark.sample("singly-model", slow=["in_groups-complex_low_rank"])
+def test_check_is_the_test_of_rosner(name, grouped):
+    case = case_of(name)
+    frames, m = case.draw(3), len(case.S)
+    groups = refits.overlapping(m) if grouped == "in_groups" else np.eye(m, dtype=bool)
+    frames[1, groups[1]] += 80
+    frames[2, groups[3] | groups[5]] -= 200 * np.cos(np.arange(m))[groups[3] | groups[5]]
+    frames[0, 10], frames[2, [0, 3, 8]] = np.inf, np.nan
+    given = groups if grouped == "in_groups" else None
+    check = Monitor(case.problem, groups=given, threshold=4, max_faults=3).check(frames)
+    assert np.array_equal(check.faulty.any(axis=1), [False, True, True])
+    for b, data, faulty, scores, misfit in zip(frames, *check, strict=True):
+        present = case.observed & np.isfinite(b)
+        b, kept = np.where(present, b, np.nan), present & ~np.asarray(faulty)
+        assert_allclose(scores, case.scores(b, present, groups), rtol=1e-6, atol=1e-4)
+        assert_array_equal(faulty, case.faults(b, groups, 4, 3))
+        assert_allclose(data, case.fill(b, ~kept), atol=1e-8)
+        assert_allclose(misfit, case.chi_squared(b, kept) / kept.sum(), rtol=1e-8)
 
 
 @pytest.mark.slow
@@ -82,37 +121,6 @@ def test_the_jacobian_of_fill_ignores_what_is_missing(case, monitor):
     assert_allclose(jacobian.T, [case.fill(e, lost) for e in np.eye(24)], atol=1e-10)
 
 
-@pytest.mark.slow
-def test_importance_and_select_with_traced_problems_and_masks(case):
-    @jax.jit
-    @jax.vmap
-    def design(observed):
-        problem = case.problem.replace(observed=observed)
-        return importance(problem), select(problem, 3, required=observed & (np.arange(24) == 1))
-
-    masks, singly = np.arange(24)[None] < np.array([[20], [3]]), np.eye(24, dtype=bool)
-    rises, chosen = design(masks)
-    assert_allclose(
-        rises[0], [case.f(masks[0] & ~e) - case.f(masks[0]) for e in singly], atol=1e-10
-    )
-    order, observed, history = case.greedy(3, singly & masks[:1], 1.0, singly[1])
-    assert_array_equal(chosen.order[0], order)
-    assert_array_equal(chosen.observed, [observed, masks[1]])
-    assert_allclose(chosen.history[0], history)
-    assert chosen.order[1, 2] == -1 and chosen.history[1, 2] == chosen.history[1, 3]
-
-
-def blurred(m, noise, unit=1.0):
-    """A smooth signal on a large mean, in any units; and its S in double precision."""
-    where = np.linspace(0, 1, m)
-    A = np.exp(-(((where[:, None] - np.linspace(0, 1, 30)[None]) / 0.08) ** 2))
-    A /= A.sum(axis=1, keepdims=True)
-    problem = jorim.Problem(A * unit, noise * unit, prior=jorim.Prior(1.0, var=0.3**2))
-    G = 1 + 0.3**2 * np.eye(30)
-    S = unit**2 * (A @ G @ A.T + noise**2 * np.eye(m))
-    return refits.Case(problem, S, unit * G @ A.T, np.trace(G), np.zeros(m), np.zeros(m))
-
-
 @pytest.mark.usefixtures("single_precision")
 @pytest.mark.parametrize("m", [100, 300], ids=["dense", "low_rank"])
 @pytest.mark.parametrize(("noise", "unit"), [(1e-2, 1e-12), (5e-4, 1.0), (1e-2, 1e12)])
@@ -135,30 +143,6 @@ def test_single_precision_in_any_units(m, noise, unit):
         assert_allclose(
             check.data[j], case.fill(clean[j], np.array(lost)), atol=0.05 * noise * unit
         )
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("single_precision")
-@pytest.mark.parametrize(("noise", "unit"), [(1e-2, 1e-12), (3e-3, 1.0), (1e-2, 1e12)])
-def test_design_in_single_precision(noise, unit):
-    case, singly = blurred(100, noise, unit), np.eye(100, dtype=bool)
-    rises = np.array([case.f(~e) for e in singly]) - case.f(case.observed)
-    assert_allclose(importance(case.problem), rises, rtol=0.02)
-    chosen = select(case.problem, 40)
-    kept = np.cumsum(np.vstack([np.zeros(100), singly[np.asarray(chosen.order)]]), axis=0) > 0
-    assert_allclose(chosen.history, [*map(case.f, kept)], rtol=0.05)
-    assert case.f(kept[-1]) < 1.05 * case.greedy(40, singly, 1.0, kept[0])[2][-1]
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("single_precision")
-def test_noise_too_weak_for_single_precision_gives_a_warning_and_a_good_selection():
-    case, singly = blurred(100, 5e-4), np.eye(100, dtype=bool)
-    with pytest.warns(jorim.ConvergenceWarning, match="too far below the signal"):
-        chosen = select(case.problem, 40)
-    best = case.greedy(40, singly, 1.0, ~case.observed)[2][-1]
-    assert case.f(np.array(chosen.observed)) < 1.05 * best
-    assert np.isfinite(chosen.history).all()
 
 
 @pytest.mark.usefixtures("single_precision")
@@ -258,11 +242,6 @@ def test_a_singular_S_inside_jit_gives_nan():
         (lambda p, m: m.fill(np.ones(24), [3, 5]), TypeError, "For indices"),
         (lambda p, m: m.fill(np.ones(24), [1]), ValueError, "observed must have shape"),
         (lambda p, m: m.check(np.ones((3, 24)), np.ones((2, 24))), ValueError, r"got \(2, 24\)"),
-        (lambda p, m: select(p, 24, required=np.arange(24) < 1), ValueError, "at most 23"),
-        (lambda p, m: select(p, 1, groups=refits.overlapping(24)), ValueError, "overlap"),
-        (lambda p, m: select(p.replace(A=1e200 * p.A), 2), ValueError, "Change the units"),
-        (lambda p, m: select(p, 1, costs=np.zeros(24)), ValueError, "costs must be positive"),
-        (lambda p, m: select(p, 1, costs=np.ones(5)), ValueError, r"costs .* \(24,\)"),
     ],
 )
 def test_mistakes(call, error, message, case, monitor):
@@ -275,3 +254,13 @@ def test_a_large_image_is_refused_at_once():
     for function in (Monitor, importance, lambda problem: select(problem, 2)):
         with pytest.raises(ValueError, match=r"needs about [\d,]+ bytes"):
             function(problem)
+
+
+def test_a_mask_means_the_same_to_a_problem_a_monitor_and_select(case):
+    problem = case.problem.replace(A=case.problem.A.reshape(10, (6, 4)), P=None)
+    monitor, b, columns = Monitor(problem), case.draw(1).reshape(6, 4), np.array([1, 0, 1, 1])
+    mask = np.tile(columns == 1, 6)
+    assert_array_equal(problem.replace(observed=columns).observed, mask)
+    assert_array_equal(select(problem, 0, required=columns).observed.ravel(), mask)
+    assert_allclose(monitor.fill(b, columns).ravel(), case.fill(b.ravel(), ~mask), atol=1e-10)
+    assert np.isnan(jax.jit(monitor.fill)(b, np.arange(24))).all()  # indices, and not a mask

@@ -1,9 +1,4 @@
-"""What each group of measurements is worth to the best inverse, and which groups to measure.
-
-`_model.products` defines S, N, G and T. The best inverse is K = CS⁻¹, where C = TGAᴴ is the second
-moment of the estimated quantity with the data. For pairs, η penalises R − P. That adds PN to C, and
-ηⱼ²‖Pⱼ‖² to f for each measurement j that is observed, where Pⱼ is its column of P.
-"""
+"""Greedy A-optimal design. `_best_inverse` defines C and the penalties."""
 
 from typing import NamedTuple
 
@@ -26,17 +21,17 @@ from jorim._core.export import register_for_export
 from jorim._core.memory import MAX_BYTES, require_memory
 from jorim._core.typing import ArrayLike
 from jorim._covariance.choice import entrywise_inverse
-from jorim._covariance.entrywise import EntrywiseInverse, count_zero_eta, principal_blocks, take
+from jorim._covariance.entrywise import count_zero_eta, principal_blocks, take
 from jorim._linalg.blocks import gram, inverse_factor, quadratic_forms
 from jorim._linalg.columns import adjoint, dots
 from jorim._model.products import Model
-from jorim._model.reduction import for_best_inverse, reduced, without_P
+from jorim._model.reduction import without_P
+from jorim._problem.missing import as_mask, nan_unless_all
 from jorim._problem.problem import Problem, require_problem
 from jorim._problem.status import warn
 from jorim._risk.risk import require_adjoints, risk_in
-from jorim.baselines import bayes
-from jorim.operators import Dense, Operator
-from jorim.sensors._groups import Groups, as_groups, as_mask, frame_shape, indices_of, only
+from jorim.sensors._best_inverse import count_outputs, penalties_of, simplified
+from jorim.sensors._groups import Groups, as_groups, frame_shape, indices_of, only
 
 _LEAST_NOISE = 3
 """Times eps·√order, as a share of a measurement's variance. The rounding errors in a Cholesky
@@ -63,50 +58,6 @@ class Selection(NamedTuple):
 
 
 register_for_export(Selection)
-
-
-def importance(
-    problem: Problem, *, groups: ArrayLike | None = None, max_bytes: float = MAX_BYTES
-) -> Array:
-    """For each group of measurements, by how much its loss alone would raise the f of `bayes`.
-
-    That is tr (W_JJ)⁻¹K_JᴴK_J, for W = S⁻¹, the best inverse K and the group's measurements J. Two
-    sensors that see the same are both of little importance, though one of them is needed.
-
-    Args:
-        problem: a `Problem`, of a model or of pairs.
-        groups: as for `Monitor`. By default each measurement is a group.
-        max_bytes: the limit on the memory for S⁻¹ and K.
-
-    Returns:
-        A real vector, in the order of the rows of `groups` or of its ascending labels.
-
-    Raises:
-        ValueError: if `eta` leaves S singular, if more than `max_bytes` are needed, or if `groups`
-            does not fit the data.
-        TypeError: if an argument is of the wrong kind.
-
-    >>> print(importance(Problem(jnp.diag(jnp.array([1.0, 3.0])), 1.0)).round(6))
-    [0.5 0.9]
-    """
-    require_problem(problem)
-    require_adjoints(problem)
-    sets, _ = as_groups(groups, frame_shape(problem))
-    numbers = (2 * sets.m + 2 * sets.count * sets.size) * _outputs(problem)
-    numbers += 2 * sets.block_entries
-    inverse = entrywise_inverse(problem, "importance", max_bytes, numbers * problem.dtype.itemsize)
-    problem = _plain(problem)
-    return _importance(problem, inverse, bayes(problem, max_bytes=max_bytes), sets)
-
-
-@compiled()
-def _importance(problem: Problem, inverse: EntrywiseInverse, K: Operator, groups: Groups) -> Array:
-    weights = adjoint(K._matrix()) / inverse.scale[:, None]
-    rise = groups.joined(
-        quadratic_forms(inverse.blocks(part.indices), part.split(weights))
-        for part in groups.by_size
-    )
-    return rise - jnp.sum(groups.split(_penalties(problem)), axis=1)
 
 
 def select(
@@ -152,10 +103,11 @@ def select(
     count, shape, (m, n) = as_count(count, "count"), frame_shape(problem), problem.shape
     sets, labels = as_groups(groups, shape)
     costs = _as_costs(costs, shape if groups is None else (sets.count,))
-    required = as_mask(np.zeros(m, bool) if required is None else required, "required", shape)
+    required = np.zeros(m, bool) if required is None else required
+    required, conditions = as_mask(required, "required", shape)
     _require_choice(sets, count, required, problem.observed)
     room = m if is_traced(required) else int(np.asarray(required).sum())
-    rows, q = room + count * sets.size, _outputs(problem)
+    rows, q = room + count * sets.size, count_outputs(problem)
     numbers = 2 * m * n + 3 * sets.count * sets.size * (q + sets.size) + 3 * rows * (m + q + rows)
     numbers += 0 if problem.noise_cov is None else m * m
     what, advice = f"select among {m:,} measurements", "Use fewer measurements or unknowns"
@@ -175,7 +127,7 @@ def select(
             "a little more noise, and history is inexact. Raise eta, use affine=True if the data "
             'have a large mean, or call jax.config.update("jax_enable_x64", True).'
         )
-    return selection
+    return selection._replace(history=nan_unless_all(conditions, selection.history))
 
 
 def _as_costs(costs: ArrayLike | None, shape: Shape) -> Array | None:
@@ -233,7 +185,7 @@ def _select(
     shape: Shape,
 ) -> tuple[Selection, Array]:
     """The selection, and whether it is for more noise than there is, because of rounding."""
-    problem = _plain(problem)
+    problem = simplified(problem)
     model, m = Model(without_P(problem)), groups.m
     observed = jnp.ones(m, bool) if problem.observed is None else problem.observed
     A = problem.A._matrix().astype(model.dtype)
@@ -290,7 +242,7 @@ def _select(
     cross = AG if problem.target is None else AG @ adjoint(problem.target._matrix())
     if problem.P is not None:
         cross += model.eta[:, None] ** 2 * adjoint(problem.P._matrix())
-    penalties = _penalties(problem)
+    penalties = penalties_of(problem)
     no_rows = jnp.zeros((max(order, groups.size), m), model.dtype)  # a step is always traced
     state = _Greedy(observed, no_rows, no_rows, blocks, scale[:, None] * cross)
     at_start = jnp.zeros((0, model.q), model.dtype)
@@ -308,36 +260,3 @@ def _select(
     history = f + jnp.append(jnp.cumsum(falls[::-1])[::-1], 0)
     added = jnp.max(jnp.abs(state.weights) ** 2 @ (noise - given), initial=0)
     return Selection(labelled, chosen.reshape(shape), history), ~(added <= _HARMLESS)
-
-
-def _outputs(problem: Problem) -> int:
-    """How many rows the inverses of `_plain(problem)` have."""
-    q = problem._inverse_shape[0]
-    return min(q, problem.shape[1]) if for_best_inverse(problem).P is None else q
-
-
-@compiled()
-def _plain(problem: Problem) -> Problem:
-    """A problem whose `bayes` has the same f for every mask, with no offset and a short target."""
-    P = for_best_inverse(problem).P
-    plain = reduced(without_P(problem))._replace(P=P)
-    if (target := plain.target) is None:
-        return plain
-    if P is not None:  # pixels that no example has never add to f
-        known_rows = plain._origin.known_rows
-        return plain._replace(P=known_rows(P), target=known_rows(target))
-    q = _outputs(problem)
-    if q == target.shape[0]:
-        return plain
-    # f depends on the target only by TᴴT, and on what moments leave unexplained only by its sum.
-    short = Dense(jnp.linalg.qr(target._matrix(), mode="r"))
-    return plain._replace(target=short, _origin=plain._origin.with_pixels(q))
-
-
-def _penalties(problem: Problem) -> Array:
-    """ηⱼ²‖Pⱼ‖² for each measurement that is observed."""
-    model = Model(without_P(problem))
-    if problem.P is None:
-        return jnp.zeros(model.m, model.real)
-    columns = problem.P._matrix() * model.eta[None]
-    return model.restrict(dots(columns, columns))
