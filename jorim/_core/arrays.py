@@ -116,6 +116,19 @@ def _is_host(device: Any) -> bool:
     return device.platform == "cpu"
 
 
+def runs_on_cpu(arguments: Any) -> bool:
+    """Whether a program runs on the CPU, as it may on a machine that has an accelerator.
+
+    It runs where one of its arguments was put, or else on the default device. A traced argument
+    does not tell where it was put.
+    """
+    for leaf in jax.tree.leaves(arguments):
+        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
+            return _is_host(next(iter(leaf.devices())))
+    device = jax.config.jax_default_device or jax.devices()[0]  # type: ignore[attr-defined]
+    return device == "cpu" if isinstance(device, str) else _is_host(device)
+
+
 def violates(array: Any, condition: Callable[[Any, Any], Any]) -> bool:
     """Whether `condition(xp, array)` is known to fail somewhere. Traced values pass."""
     if is_traced(array):

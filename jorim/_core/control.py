@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jorim._core.arrays import is_traced
+from jorim._core.arrays import is_traced, runs_on_cpu
 from jorim._core.batches import largest_in_batch
 from jorim._core.sharding import automatically, is_per_device, varying, varying_axes
 from jorim._core.tangents import with_tangent
@@ -64,8 +64,8 @@ def compiled(
         nested = jit()
 
         @functools.cache
-        def outermost() -> Any:
-            return jit(compiler_options=_quick_compilation())
+        def outermost(on_cpu: bool) -> Any:
+            return jit(compiler_options=_quick_compilation() if on_cpu else {})
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
@@ -74,12 +74,13 @@ def compiled(
 
         def dispatch(*args: Any, **kwargs: Any) -> Any:
             # Only the outermost jit may have options.
-            traced = is_traced((args, kwargs))
+            leaves = jax.tree.leaves((args, kwargs))
+            traced = is_traced(leaves)
             if (traced and _within_compiled.get()) or is_within_jit():
                 return nested(*args, **kwargs)
             if traced:  # by `vmap` or `grad` without `jit`, so it runs now, perhaps on a batch
                 return run_alone(lambda: nested(*args, **kwargs))
-            program = functools.partial(outermost(), *args, **kwargs)
+            program = functools.partial(outermost(runs_on_cpu(leaves)), *args, **kwargs)
             if batched:
                 program = functools.partial(run_alone, program)
             if not iterative:
@@ -106,8 +107,6 @@ def _constant() -> Array:
 def _quick_compilation() -> dict[str, Any]:
     """On the CPU, these compile a solver in half the time, into code as fast."""
     options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-    if jax.default_backend() != "cpu":
-        return {}
     if jax.config.read("jax_disable_most_optimizations"):
         del options["xla_backend_optimization_level"]
     if _are_known(options):

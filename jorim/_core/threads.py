@@ -18,6 +18,8 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jorim._core.arrays import runs_on_cpu
+
 T = TypeVar("T")
 
 _batch_lock = threading.RLock()
@@ -46,13 +48,11 @@ def serial_lapack() -> contextlib.AbstractContextManager[Any]:
 
 
 def run_alone(program: Callable[[], T]) -> T:
-    """`program()`, which finishes before another thread's call of `run_alone` starts.
+    """`program()`, which finishes before another thread's call of `run_alone` starts, on a CPU.
 
     A batch keeps all the cores busy by itself, so little is lost. It is of no use under `jit`,
     where the program runs only later.
     """
-    if jax.default_backend() != "cpu":
-        return program()
     with _batch_lock:
         result = program()
         _wait.bind(*jax.tree.leaves(result))
@@ -60,7 +60,7 @@ def run_alone(program: Callable[[], T]) -> T:
 
 
 def _block(*arrays: Any) -> list[Any]:
-    jax.block_until_ready(arrays)
+    jax.block_until_ready([array for array in arrays if runs_on_cpu(array)])
     return []
 
 

@@ -57,9 +57,11 @@ def _one_at_a_time(solver: Solver) -> Solver:
             solved = looped(block, side_by_side.reshape(len(block), -1))
             return jnp.moveaxis(solved.reshape(side_by_side.shape), 1, 0), True
         columns = jnp.broadcast_to(columns, (size, *columns.shape[-2:]))
-        if jax.default_backend() != "cpu":
-            return jax.vmap(solver)(block, columns), True
-        return lax.map(lambda pair: looped(*pair), (block, columns)), True
+
+        def by_loop(*stacks: Array) -> Array:
+            return lax.map(lambda pair: looped(*pair), stacks)
+
+        return lax.platform_dependent(block, columns, cpu=by_loop, default=jax.vmap(solver)), True
 
     return looped
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorim._core.arrays import epsilon
+from jorim._core.arrays import epsilon, runs_on_cpu
 from jorim._core.batches import even_batches
 
 _THIN = 128
@@ -35,7 +35,7 @@ def inner(left: Array, right: Array) -> Array:
     one. So beside a wide block, the thinner is transposed in memory, behind a barrier that keeps
     it so. Between two thin blocks, that would cost more than the product.
     """
-    if jax.default_backend() != "cpu" or max(left.shape[1], right.shape[1]) <= _THIN:
+    if max(left.shape[1], right.shape[1]) <= _THIN or not runs_on_cpu((left, right)):
         return adjoint(left) @ right
     if left.shape[1] > right.shape[1]:
         return adjoint(lax.optimization_barrier(inner(right, left)))

@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec, get_abstract_mesh
 
 from jorim._core import progress_bar
-from jorim._core.arrays import as_count, is_sharded
+from jorim._core.arrays import as_count, is_sharded, runs_on_cpu
 from jorim._core.batches import even_batches
 from jorim._core.closure import Closure
 from jorim._core.control import compiled, is_within_jit, scan
@@ -56,7 +56,8 @@ def sweep(
             options with `functools.partial`.
         batch_size: how many problems each device solves at a time, a positive int. By default, as
             many as fit in about 2 MiB on a CPU, or 256 MiB elsewhere. On a CPU the default is 1
-            within `jax.jit` or with several devices, where batches could block each other.
+            within `jax.jit` or with several devices, where batches could block each other. Within
+            `jax.jit`, the default device is taken to be the one that runs it.
         mesh: a `jax.sharding.Mesh` of devices to spread the problems over.
         progress: whether to show a progress bar.
 
@@ -81,8 +82,11 @@ def sweep(
     rank = as_rank(problem, rank)
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
-    size, on_cpu = _working_bytes(problem), jax.default_backend() == "cpu"
-    if batch_size is None and _batches_could_hang(mesh, (family, params)):
+    size = _working_bytes(problem)
+    on_cpu = (
+        runs_on_cpu((family, params)) if mesh is None else mesh.devices.flat[0].platform == "cpu"
+    )
+    if batch_size is None and on_cpu and _batches_could_hang(mesh, (family, params)):
         batch_size = 1
     elif batch_size is None:
         batch_size = max(_BATCH_BYTES["cpu" if on_cpu else "accelerator"] // size, 1)
@@ -107,8 +111,7 @@ def _batches_could_hang(mesh: Mesh | None, arrays: Any) -> bool:
     different threads cannot be made to take turns.
     """
     spread = (get_abstract_mesh() if mesh is None else mesh).size > 1 or is_sharded(arrays)
-    concurrent = (spread and jax.local_device_count() > 1) or is_within_jit()
-    return concurrent and jax.default_backend() == "cpu"
+    return (spread and jax.local_device_count(backend="cpu") > 1) or is_within_jit()
 
 
 @compiled("count", "rank", "batch_size", "mesh", "progress", iterative=True, batched=True)

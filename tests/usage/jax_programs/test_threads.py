@@ -32,7 +32,8 @@ def test_host_operators_may_share_a_work_array():
     assert_allclose(found, np.outer([2, 3] * 8, np.ones(3)))
 
 
-def test_batches_without_jit_take_turns():
+def test_batches_without_jit_take_turns(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # they still run on the CPU
     running, overlaps = [], []
 
     def visit(x):
