@@ -20,6 +20,8 @@ from jorim._solvers.closed_form import closed_form
 from jorim._solvers.paper.inner_solvers import CG, LBFGS, LSQR, Cholesky
 from jorim._solvers.paper.rank_update import alternating_step, rank_update
 from jorim._solvers.solve import solve
+from jorim._solvers.sparse.solution import SparseSolution
+from jorim._solvers.sparse.sparse_update import sparse_update
 from jorim._solvers.symmetric.symmetric_update import symmetric
 from jorim._storage import load, save
 from jorim.operators import as_operator
@@ -40,6 +42,7 @@ __all__ = [
     "Prior",
     "Problem",
     "Solution",
+    "SparseSolution",
     "Status",
     "alternating_step",
     "as_operator",
@@ -60,6 +63,7 @@ __all__ = [
     "sensors",
     "simulate",
     "solve",
+    "sparse_update",
     "sweep",
     "symmetric",
     "testproblems",

@@ -20,6 +20,7 @@ import _scaling
 import _scans
 import _sensors
 import _solves
+import _sparse
 import _streams
 import _uses
 import jax
@@ -40,6 +41,7 @@ SIMULATED = (
     *(_uses.track, _uses.sweep, _uses.gradients, _uses.products, _uses.break_even),
     *(_ordinary.repair_ct, _scans.back_projection, _blurs.motion),
     *(_first_calls.first_calls, _pairs.cross_validation, _streams.stream, _streams.draws),
+    *(_sparse.lens, _sparse.lens_memory, _sparse.adaptive_optics),
     *(_scaling.crossover, _scaling.growth, _scaling.large_image, _scaling.volume),
 )
 CASES = {case.__name__: case for case in MEASURED + SIMULATED}

@@ -117,6 +117,16 @@ def shifted_cholesky(C: Array) -> Factor:
     return Factor(scale, with_tangent(_tangent_of_factor, J, K), shift)
 
 
+def factor_with_margin(K: Array, shift: float) -> tuple[Array, Array]:
+    """The factor of K + shift·I, and the shift, which grows only if the factor does not exist.
+
+    It is for a K whose entries are at most 1, and a `shift` above the norm of their rounding
+    errors. A solve with the factor then cannot magnify those errors much, even if K is singular.
+    """
+    J, used = _first_factor(frozen(K), 1, shift, least=shift, growth=_GROWTH, limit=len(K))
+    return with_tangent(_tangent_of_factor, J, K), used
+
+
 def _tangent_of_factor(J: Array, K: Array, dK: Array) -> Array:
     """dJ = J·Φ(J⁻¹·dK·J⁻ᴴ), where Φ keeps the lower triangle and half of the diagonal."""
     M = _solve_lower(J, adjoint(_solve_lower(J, hermitian(dK))))

@@ -70,31 +70,35 @@ def count_within_tol(gains: Array, f: Array, tol: Any) -> Any:
 
 
 def with_status(model: Model, solution: Solution, accuracy: Any, findings: Findings) -> Solution:
-    """`solution` with its status, which is that of the first line below that applies."""
-    f, excess, gain, eps = (
-        solution.f,
-        solution.excess,
-        jnp.sum(solution.gains),
-        epsilon(model.dtype),
-    )
-    faults = input_faults(model.problem, findings.indefinite | (f < 0))
+    """`solution` with its status."""
+    f, excess, gain = solution.f, solution.excess, jnp.sum(solution.gains)
     # If no gain shows in f, P is optimal, and a small excess is only the noise of its measurement.
-    excess = jnp.where((gain <= eps * f) & (excess <= accuracy**2 * f), 0, excess)
+    excess = jnp.where((gain <= epsilon(model.dtype) * f) & (excess <= accuracy**2 * f), 0, excess)
     excess = jnp.where(findings.underflows | jnp.isnan(excess), jnp.inf, excess)
+    close = excess <= allowed_excess(accuracy, f, gain)
+    reason = reason_for(model, f, gain, close, accuracy, findings)
+    return dataclasses.replace(
+        solution, status=Reason.status(reason), excess=excess, _reason=reason
+    )
+
+
+def reason_for(
+    model: Model, f: Array, gain: Array, close: Array, accuracy: Any, findings: Findings
+) -> Array:
+    """The `Reason` of the first line below that applies. `close` says if the excess is allowed."""
+    faults = input_faults(model.problem, findings.indefinite | (f < 0))
     cases = (
         (faults.operator, Reason.INVALID_OPERATOR),
         (~jnp.isfinite(f + gain), Reason.NOT_FINITE),
         (faults.covariance, Reason.INVALID_COVARIANCE),
         (findings.underflows, Reason.UNDERFLOW),
-        (excess <= allowed_excess(accuracy, f, gain), Reason.NONE),
+        (close, Reason.NONE),
         (findings.exhausted, Reason.ITERATIONS),
         (findings.settled, Reason.SETTLED),
         (model.has_zero_eta, Reason.NO_NOISE),
-        (eps * gain > accuracy * f, Reason.CANCELLATION),
+        (epsilon(model.dtype) * gain > accuracy * f, Reason.CANCELLATION),
     )
     reason = jnp.int32(Reason.ROUNDING)
     for applies, case in reversed(cases):
         reason = jnp.where(applies, jnp.int32(case), reason)
-    return dataclasses.replace(
-        solution, status=Reason.status(reason), excess=excess, _reason=reason
-    )
+    return reason

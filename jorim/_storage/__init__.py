@@ -15,7 +15,7 @@ from jorim._core.memory import MAX_BYTES, require_memory
 from jorim._problem.affine import Affine, linear_part
 from jorim._problem.moments import Moments
 from jorim._problem.problem import Problem
-from jorim._risk.solution import Solution
+from jorim._problem.update import Update
 from jorim._storage.archive import (
     AFFINE,
     LINEAR,
@@ -27,7 +27,7 @@ from jorim._storage.archive import (
     write_to_stream,
 )
 from jorim._storage.budget import Budget, growth
-from jorim._storage.records import from_records, look_up, to_records
+from jorim._storage.records import KINDS, from_records, look_up, to_records
 from jorim._storage.statistics import from_fields, to_contents
 from jorim.operators import as_operator
 from jorim.operators._convert import OperatorLike
@@ -136,16 +136,17 @@ def _to_contents(value: Any) -> Contents:
     if isinstance(value, Monitor | Moments):
         version, fields, arrays = to_contents(value)
         return Contents(version, fields, {name: np.asarray(x) for name, x in arrays.items()})
-    if isinstance(value, Problem | Solution):
+    if isinstance(value, Problem | Update):
         raise TypeError(
             f"a {type(value).__name__} cannot be saved. Save jorim.inverse(problem, solution), a "
             "sensors.Monitor, or the Moments of some pairs."
         )
     records, arrays = to_records(as_operator(linear_part(value), "operator"))
+    version = max(KINDS[record["kind"]].version for record in records)
     if not isinstance(value, Affine):
-        return Contents(LINEAR, {"operators": records}, arrays)
+        return Contents(version, {"operators": records}, arrays)
     arrays["offset"] = np.ascontiguousarray(value.offset)
-    return Contents(AFFINE, {"operators": records, "offset": "offset"}, arrays)
+    return Contents(max(version, AFFINE), {"operators": records, "offset": "offset"}, arrays)
 
 
 def _require_loadable(contents: Contents) -> None:

@@ -6,6 +6,7 @@ valid however the classes come to hold their data.
 
 import functools
 import hashlib
+import math
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -15,12 +16,15 @@ import scipy
 from jax import Array
 
 from jorim._core.arrays import ROUNDOFF, as_array, as_shape, epsilon, is_traced
+from jorim._storage.archive import LATEST, LINEAR
 from jorim._storage.budget import Budget, growth
 from jorim.operators import Convolution, Dense, Diagonal, Identity, LowRank, Operator, Sparse
 from jorim.operators._algebra import Adjoint, Conjugate, Product, Reshaped, Scaled, Sum
 from jorim.operators._filter import Filter, at_negated_frequencies
 from jorim.operators._inverse import Inverse
 from jorim.operators._plain import Mask
+from jorim.operators._tiled import Tiled
+from jorim.operators._varying import VaryingConvolution
 from jorim.operators._xray import XRay
 
 Record = dict[str, Any]
@@ -33,6 +37,7 @@ class Kind(NamedTuple):
     operands: tuple[str, ...] = ()
     arrays: tuple[str, ...] = ()
     settings: tuple[str, ...] = ()
+    version: int = LINEAR  # the first format that has it
 
 
 KINDS = {
@@ -51,6 +56,10 @@ KINDS = {
     "Scaled": Kind(Scaled, ("operator",), settings=("scalar", "dtype")),
     "Sum": Kind(Sum, ("left", "right")),
     "Product": Kind(Product, ("left", "right")),
+    "TiledSparse": Kind(Tiled, arrays=("weights", "rows", "columns"), version=LATEST),
+    "VaryingConvolution": Kind(
+        VaryingConvolution, arrays=("psfs",), settings=("positions", "boundary"), version=LATEST
+    ),
 }
 _NAMES = {kind.cls: name for name, kind in KINDS.items()}
 _NAMES[XRay] = "Reshaped"  # its sparse matrix and its shapes, without the geometry
@@ -60,6 +69,9 @@ _TYPED_FIELDS = ("rows", "columns", "keep", "gains")
 
 _SPARSE_BYTES = 96
 """The peak memory of building a `Sparse`, for each entry, row and column."""
+
+_TILED_BYTES = 16
+"""The peak memory of finding each row's tile."""
 
 
 def to_records(root: Operator) -> tuple[list[Record], dict[str, np.ndarray]]:
@@ -107,7 +119,9 @@ def _operands_first(root: Operator) -> list[Operator]:
 
 
 def _fields(op: Operator) -> dict[str, Any]:
-    if isinstance(op, Sparse):
+    if isinstance(op, VaryingConvolution):
+        return vars(op) | {"positions": [axis.tolist() for axis in op.positions]}
+    if type(op) is Sparse:
         entries = op._to_scipy()
         return {"values": entries.data, "rows": entries.row, "columns": entries.col}
     if isinstance(op, Filter) and op.transform == "real_fourier":
@@ -190,6 +204,10 @@ def _construct(cls: Any, fields: dict[str, Any], shapes: list[Any], budget: Budg
             return Sparse(scipy.sparse.coo_array(shape, dtype=fields["values"].dtype))
         budget.reserve(_SPARSE_BYTES * (fields["values"].size + sum(shape)))
         return Sparse(scipy.sparse.coo_array((np.asarray(fields["values"]), indices), shape))
+    if cls is Tiled:
+        shape = math.prod(out_shape), math.prod(in_shape)
+        budget.reserve(_TILED_BYTES * shape[0])
+        return Tiled(shape=shape, **fields)
     if fields.get("dtype") not in (None, "float32", "float64", "complex64", "complex128"):
         raise ValueError(f"dtype must name a floating-point type, got {fields['dtype']!r}")
     if cls is Scaled:
@@ -199,6 +217,6 @@ def _construct(cls: Any, fields: dict[str, Any], shapes: list[Any], budget: Budg
         return Scaled(typed, fields["operator"])
     if cls is Reshaped:
         return Reshaped(fields["operator"], in_shape, out_shape)
-    if cls in (Identity, Convolution):
+    if cls in (Identity, Convolution, VaryingConvolution):
         return cls(shape=in_shape, **fields)
     return cls(**fields)

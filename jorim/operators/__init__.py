@@ -7,6 +7,7 @@ from jorim.operators._convolution import Convolution
 from jorim.operators._function import from_function
 from jorim.operators._plain import Dense, Diagonal, Identity, LowRank
 from jorim.operators._sparse import Sparse
+from jorim.operators._varying import VaryingConvolution
 from jorim.operators._xray import XRay
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "LowRank",
     "Operator",
     "Sparse",
+    "VaryingConvolution",
     "XRay",
     "as_operator",
     "check_adjoint",

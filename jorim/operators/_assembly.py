@@ -8,14 +8,12 @@ import scipy
 
 from jorim._core.arrays import is_traced
 from jorim.operators._algebra import Adjoint, Conjugate, Operator, Product, Scaled, Sum, unshaped
-from jorim.operators._convolution import Convolution
+from jorim.operators._convolution import PADDING, Convolution
 from jorim.operators._plain import Diagonal, Identity
 from jorim.operators._sparse import Sparse
 
 _LARGEST_STENCIL = 64
 """A convolution counts as sparse if its PSF has at most this many non-zeros, as 7 × 7 has."""
-
-_PADDING = {"reflect": "symmetric", "wrap": "wrap", "constant": "constant"}
 
 
 class _NotSparse(Exception):
@@ -58,7 +56,7 @@ def _stencil_matrix(op: Convolution) -> Any:
     n = math.prod(grid)
     # The pixels, numbered from 1 and extended as an image is, so that 0 marks what lies outside.
     margins = [((k - 1) // 2, k // 2) for k in psf.shape]
-    numbers = np.pad(1 + np.arange(n).reshape(grid), margins, _PADDING[op.boundary])  # type: ignore[call-overload]
+    numbers = np.pad(1 + np.arange(n).reshape(grid), margins, PADDING[op.boundary])  # type: ignore[call-overload]
     flipped = np.flip(psf)
     windows = np.lib.stride_tricks.sliding_window_view(numbers, psf.shape)
     columns = windows[..., flipped != 0].reshape(n, -1) - 1

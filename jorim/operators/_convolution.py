@@ -25,6 +25,16 @@ from jorim.operators._plain import as_vector
 BOUNDARIES = ("reflect", "wrap", "constant")
 MOST_AXES = 3
 
+PADDING = {"reflect": "symmetric", "wrap": "wrap", "constant": "constant"}
+"""The mode of `numpy.pad` for each boundary."""
+
+
+def require_grid(shape: Shape, boundary: str) -> None:
+    if boundary not in BOUNDARIES:
+        raise ValueError(f"boundary must be one of {BOUNDARIES}, got {boundary!r}")
+    if not 1 <= len(shape) <= MOST_AXES:
+        raise ValueError(f"shape must have one to three axes, got {shape}")
+
 
 class Convolution(Builtin):
     """`scipy.ndimage.convolve(image, psf, mode=boundary)` on images of `shape`, by FFT.
@@ -49,10 +59,7 @@ class Convolution(Builtin):
         super().__init__(shape, shape)
         psf = as_array(psf, "psf")
         self.psf, self.boundary = as_vector(psf) if len(self.in_shape) == 1 else psf, boundary
-        if boundary not in BOUNDARIES:
-            raise ValueError(f"boundary must be one of {BOUNDARIES}, got {boundary!r}")
-        if not 1 <= len(self.in_shape) <= MOST_AXES:
-            raise ValueError(f"shape must have one to three axes, got {self.in_shape}")
+        require_grid(shape, boundary)
         if self.psf.ndim != len(self.in_shape) or not self.psf.size:
             raise ValueError(
                 f"psf must have the {len(self.in_shape)} axes of shape {self.in_shape}, "

@@ -17,6 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jorim._core.arrays import as_array, epsilon, is_traced, on_device
+from jorim._core.control import with_derivatives_of
 from jorim.operators._algebra import Builtin, SparseOrMatrixFree
 from jorim.operators._sliced import Slices, from_coordinates, from_csr, transposed_layout
 
@@ -64,8 +65,11 @@ def _by_row(matrix: Any, finite: bool) -> Slices:
         values: Any = np.asarray(as_array(matrix.data[: matrix.nnz], "matrix", finite=finite))
         return from_csr(values, matrix.indices[: matrix.nnz], matrix.indptr, matrix.shape[1])
     values, rows, columns = _entries(matrix)
-    layout = from_coordinates(rows, columns, matrix.shape)
-    values = as_array(values, "matrix", finite=finite)
+    return _in_slices(as_array(values, "matrix", finite=finite), rows, columns, matrix.shape)
+
+
+def _in_slices(values: Array, rows: Any, columns: Any, shape: tuple[int, int]) -> Slices:
+    layout = from_coordinates(rows, columns, shape)
     xp: Any = jnp if is_traced((values, layout)) else np
     padded = xp.append(xp.asarray(values), xp.zeros(1, values.dtype))
     return layout._replace(values=padded[layout.values])
@@ -108,9 +112,16 @@ class Sparse(Builtin):
             raise TypeError(f"matrix must be a sparse matrix, got {type(matrix).__name__}")
         if len(matrix.shape) != 2 or 0 in matrix.shape:
             raise ValueError(f"matrix must have two axes, neither empty, got shape {matrix.shape}")
-        m, n = matrix.shape
+        return self._hold_slices(_by_row(matrix, finite), matrix.shape)
+
+    @classmethod
+    def _from_entries(cls, values: Array, rows: Any, columns: Any, shape: Any) -> Self:
+        """From coordinate format, unchecked. The values may be traced."""
+        return object.__new__(cls)._hold_slices(_in_slices(values, rows, columns, shape), shape)
+
+    def _hold_slices(self, by_row: Slices, shape: tuple[int, int]) -> Self:
+        m, n = shape
         super().__init__(n, m)
-        by_row = _by_row(matrix, finite)
         by_column = transposed_layout(by_row, n)
         # Each part goes to the device once it is ready, so that few are held twice at any time.
         self._by_row = jax.tree.map(on_device, by_row)
@@ -119,6 +130,36 @@ class Sparse(Builtin):
         self._places = on_device(by_column.values)
         self._by_column = jax.tree.map(on_device, by_column._replace(values=values))
         return self
+
+    def to_scipy(self) -> "scipy.sparse.csr_array":
+        """The matrix in SciPy's compressed sparse row (CSR) format.
+
+        Returns:
+            An m × n `scipy.sparse.csr_array`, with sorted columns and no duplicate entries.
+
+        Raises:
+            TypeError: if the matrix is traced, or is a stack of matrices.
+        """
+        if is_traced(self) or self._is_stack:
+            raise TypeError("to_scipy takes one matrix, outside jit, vmap and grad")
+        return self._to_scipy().tocsr()
+
+    @property
+    def _is_stack(self) -> bool:
+        return any(leaf.ndim > 2 for leaf in jax.tree.leaves(self))
+
+    @property
+    def _size(self) -> int:
+        """How many numbers a product reads, with the padding."""
+        return self._by_row.values.size
+
+    def _readable(self) -> Slices:
+        """The slices by row, with values whose derivatives go half to each copy."""
+        values = self._by_row.values
+        if is_traced(values):
+            mean = (values + self._by_rows(self._by_column.values)) / 2
+            values = with_derivatives_of(mean, values)
+        return self._by_row._replace(values=values)
 
     def _by_columns(self, values: Array) -> Array:
         return _reordered(values, self._places, self._by_column.columns, self.shape[0])
@@ -149,8 +190,8 @@ class Sparse(Builtin):
         return jnp.conj(_multiply(self, jnp.conj(Y), transposed=True))
 
     def _diagonal(self) -> Array:
-        values, columns, rows, _ = self._by_row
-        return self._by_row.row_sums(jnp.sum(jnp.where(columns == rows[:, None], values, 0), 1))
+        values, columns, rows, _ = slices = self._by_row
+        return slices.row_sums(jnp.sum(jnp.where(columns == rows[:, None], values, 0), 1))
 
     def _to_scipy(self) -> Any:
         values, columns, rows, _ = (np.asarray(part) for part in self._by_row)

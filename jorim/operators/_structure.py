@@ -31,6 +31,7 @@ from jorim.operators._inverse import Inverse
 from jorim.operators._joseph import Geometry, RayTracer
 from jorim.operators._plain import Dense, Diagonal
 from jorim.operators._sparse import Sparse
+from jorim.operators._varying import VaryingConvolution
 from jorim.operators._xray import XRay
 
 # In multiply-adds of a dense product, as timed on a CPU with blocks of 8 to 64 columns.
@@ -200,7 +201,7 @@ def cost(op: Operator) -> float:
     if isinstance(op, Composite):
         return sum(cost(part) for part in vars(op).values() if isinstance(part, Operator))
     if isinstance(op, Sparse):
-        return _SPARSE_ENTRY * op._by_row.values.size
+        return _SPARSE_ENTRY * op._size
     if isinstance(op, RayTracer):
         return _TRACED_ENTRY * 2 * op.shape[0] * max(op.in_shape)
     if isinstance(op, BackProjector):
@@ -209,6 +210,8 @@ def cost(op: Operator) -> float:
     if isinstance(op, Convolution) and op.boundary != "wrap":
         size = math.prod(n + k // 2 for n, k in zip(op.in_shape, op.psf.shape, strict=True))
     transform = _BUTTERFLY * size * math.log2(size + 1)
+    if isinstance(op, VaryingConvolution):  # each pixel is in two windows along each axis
+        return 2 ** len(op.in_shape) * transform
     if isinstance(op, Convolution | Filter | Cosine):
         return transform
     stored = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(op))

@@ -1,0 +1,192 @@
+"""`sparse_update`: from a pattern to tiles, to their weights, and to a checked solution."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jorim._core.arrays import as_count, is_traced, on_device
+from jorim._core.control import compiled, frozen, without_derivatives
+from jorim._core.memory import MAX_BYTES, memory_limit, require_memory
+from jorim._core.typing import ArrayLike
+from jorim._linalg.columns import block_width, dots
+from jorim._model.patches import plan
+from jorim._model.products import Model
+from jorim._model.reduction import about_mean, reduced
+from jorim._model.submatrices import Batch
+from jorim._model.variances import underflows
+from jorim._problem.problem import Problem
+from jorim._problem.status import Reason, warn_unless_converged
+from jorim._problem.update import as_rank
+from jorim._risk.risk import PROBES, probes_for, risk
+from jorim._solvers.convergence import SAFETY, Findings, reason_for, rounding_floor
+from jorim._solvers.solve import solve
+from jorim._solvers.sparse.pattern import as_pattern, as_tiles, count_entries
+from jorim._solvers.sparse.placement import placed
+from jorim._solvers.sparse.solution import SparseSolution
+from jorim._solvers.sparse.weights import Weights, optimal_weights
+from jorim.operators import Sparse
+from jorim.operators._algebra import SparseOrMatrixFree
+from jorim.operators._tiled import Tiled
+
+_ACCURACY = 5e-3
+"""A converged result has an f within this share of the optimum."""
+
+_FEWEST_PROBES = 8
+"""For f on a large image. Its errors are mostly local, so a few probes give it to 1 %."""
+
+_INDEFINITE = 1e-3
+"""Rounding explains no larger shift of a matrix with a unit diagonal."""
+
+_COPIES, _INDEX_BYTES = 3, 4
+"""At the peak, a weight is held this many times, beside this many bytes for the index sets."""
+
+_SLICED_BYTES = 64
+"""The further bytes for each weight, while a matrix without tiles is built."""
+
+
+def sparse_update(
+    problem: Problem,
+    pattern: int | ArrayLike | SparseOrMatrixFree,
+    *,
+    rank: int = 0,
+    max_bytes: float = MAX_BYTES,
+    progress: bool = False,
+) -> SparseSolution:
+    """The sparse update Z that minimises the expected squared error f of P + Z.
+
+    It suits an instrument whose measurements each see a small region. Each row of Z is the exact
+    optimum for the measurements that it may use. Where several are optimal, as can happen if `eta`
+    is zero, it is one of them.
+
+    Work and memory are linear in the pixels for pairs, and for a model whose operators are sparse
+    matrices, convolutions, diagonal or of low rank, or sums and products of these. Its covariances
+    may also be dense. Any other problem takes about one product with its operators for each
+    measurement. So does a `Sparse` that is an argument of `jit`, since its indices are then traced.
+
+    Args:
+        problem: what to solve. Its inverse is q × m.
+        pattern: where Z may be non-zero: a q × m boolean array, or the non-zeros of a SciPy sparse
+            matrix. It cannot be traced. Equal rows share their work, and are quicker to apply. Or
+            an int, the most non-zeros in a row, which jorim then places. That needs a problem that
+            is not traced by `jit` or `vmap`.
+        rank: an int. The update becomes Z + XYᴴ, where Y spans that of `solve(problem, rank)`, and
+            Z and X together are optimal for it. This serves errors that are not local.
+        max_bytes: the limit on the memory of the weights and of the work on them.
+        progress: show a progress bar.
+
+    Returns:
+        A `SparseSolution`. It has converged if rounding errors leave f within 0.5 % of the optimum.
+
+    Raises:
+        TypeError: if an argument is of the wrong kind, or `pattern` or `rank` is traced.
+        ValueError: if `pattern` has the wrong shape, if it is an int and the weights cannot be
+            placed, if `rank` is out of range, or if the work needs more than `max_bytes`.
+
+    Warns:
+        ConvergenceWarning: outside `jit`, if the solution has not converged.
+
+    >>> blur = jorim.operators.Convolution([0.25, 0.5, 0.25], 40)
+    >>> problem = Problem(blur, 0.05, prior=jorim.priors.matern(40, 4.0))
+    >>> solution = sparse_update(problem, 7)  # seven weights for each pixel
+    >>> print(solution.Z.to_scipy().nnz, solution.f.round(2))
+    280 0.2
+    """
+    rank, (q, m) = as_rank(problem, rank), problem._inverse_shape
+    if is_traced(pattern):
+        raise TypeError("pattern cannot be traced: close over it, as a NumPy or SciPy matrix")
+    given: Any = pattern
+    is_count = np.ndim(given) == 0 or np.shape(given) == (1, 1) != (q, m)  # as MATLAB stores it
+    pattern = as_count(pattern, "pattern") if is_count else as_pattern(pattern, problem)
+    count = q * min(pattern, m) if is_count else count_entries(pattern)
+    held = _COPIES * (count + rank * (q + m)) * problem.dtype.itemsize + _INDEX_BYTES * count
+
+    def require_room(more: float) -> None:
+        what = f"sparse_update with {count:,} weights"
+        require_memory(int(held + more), max_bytes, what, "Use fewer weights for each pixel")
+
+    require_room(0)
+    tiles = placed(problem, pattern, max_bytes) if is_count else as_tiles(pattern, problem)
+    if tiles.columns.nnz * 2 > count:
+        held += _SLICED_BYTES * count
+    batches = plan(about_mean(problem), tiles, memory_limit(max_bytes) - held, require_room)
+
+    V, reason = _directions(problem, rank, progress)
+    weights = optimal_weights(problem, batches, V, "sparse_update" if progress else None)
+    Z = _as_matrix(weights.Z, batches, problem)
+    f, f_error, reason = _assessed(problem, Z, weights._replace(Z=[]), reason)
+    status = Reason.status(reason)
+    warn_unless_converged("sparse_update", status, problem.dtype, reason)
+    return SparseSolution(Z, weights.X, weights.Y, f, f_error, weights.gain, status, reason)
+
+
+def _directions(problem: Problem, rank: int, progress: bool) -> tuple[Any, Any]:
+    """The Y of `solve`, and a `Reason` if it is not within this function's own accuracy."""
+    if not rank:
+        return np.zeros((problem.shape[0], 0), problem.dtype), np.int32(Reason.NONE)
+    found = solve(problem, rank, progress=progress)
+    enough = frozen(found.excess <= _ACCURACY * found.f)
+    return found.Y, jnp.where(enough, Reason.NONE, found._reason).astype(np.int32)
+
+
+def _as_matrix(weights: list[Array], batches: list[Batch], problem: Problem) -> Sparse:
+    """In tiles, if they are alike and have several rows; otherwise row by row."""
+    shape = q, m = problem._inverse_shape
+    rows = [batch.rows.reshape(-1, batch.rows.shape[2]) for batch in batches]
+    columns = [batch.columns.reshape(-1, batch.columns.shape[2]) for batch in batches]
+    heights, widths = ([part.shape[1] for part in parts] for parts in (rows, columns))
+    count = sum((i < q).sum(1) @ (j < m).sum(1) for i, j in zip(rows, columns, strict=True))
+    padded = sum(map(len, rows)) * max(heights, default=0) * max(widths, default=0)
+    xp: Any = jnp if is_traced(weights) else np
+    if max(heights, default=0) > 1 and padded <= 2 * count:
+        values = _stacked(xp, list(map(xp.asarray, weights)), 0)
+        return Tiled(on_device(values), _stacked(np, rows, q), _stacked(np, columns, m), shape)
+    found = [(xp.zeros(0, problem.dtype), np.zeros(0, np.int32), np.zeros(0, np.int32))]
+    for values, i, j in zip(weights, rows, columns, strict=True):
+        tile, column, row = np.nonzero((j < m)[:, :, None] & (i < q)[:, None])
+        found.append((xp.asarray(values)[tile, column, row], i[tile, row], j[tile, column]))
+    values, i, j = zip(*found, strict=True)
+    return Sparse._from_entries(xp.concatenate(values), np.concatenate(i), np.concatenate(j), shape)
+
+
+def _stacked(xp: Any, parts: list[Any], fill: int) -> Any:
+    """The parts joined along their first axis, and padded along the others."""
+    shape = np.max([part.shape for part in parts], axis=0)
+
+    def pad(part: Any) -> Any:
+        missing = [(0, 0), *((0, size) for size in (shape - part.shape)[1:])]
+        return xp.pad(part, missing, constant_values=fill) if np.any(missing) else part
+
+    return xp.concatenate(list(map(pad, parts)))
+
+
+@compiled()
+def _assessed(
+    problem: Problem, Z: Sparse, weights: Weights, reason: Array
+) -> tuple[Array, Array, Array]:
+    """f, its standard error, and the `Reason` for the status."""
+    plain, (X, Y) = reduced(problem), (weights.X, weights.Y)
+    updated = plain._replace(P=Z if plain.P is None else plain.P + Z)
+    probes = probes_for(updated, None)
+    if probes is not None:
+        probes = min(max(block_width(max(Z.shape)), _FEWEST_PROBES), PROBES)
+    f, f_error = risk(updated, X if X.size else None, Y if X.size else None, probes, 0)
+    model = Model(plain)
+    if problem._origin.reference(Z) is not None:  # for pairs, η penalises Z too
+        f += model.eta**2 @ weights.squares + 2 * jnp.sum(dots(X, Z @ (model.N @ Y)))
+
+    model, weights, value = Model(frozen(plain)), frozen(weights), frozen(f)
+    sizes = jnp.hstack(
+        [jnp.sqrt(weights.squares)[:, None], weights.Y * jnp.sqrt(dots(weights.X, weights.X))[None]]
+    )
+    excess = jnp.sum(
+        model.problem._origin.plus_rounding(jnp.zeros(sizes.shape[1], f.dtype), model.eta, sizes)
+    )
+    excess += SAFETY * weights.excess
+    findings = Findings(
+        indefinite=weights.shift > _INDEFINITE, underflows=underflows(model, weights.deviation)
+    )
+    allowed = _ACCURACY * value + rounding_floor(value + weights.gain)
+    own = reason_for(model, value, weights.gain, excess <= allowed, _ACCURACY, findings)
+    return f, without_derivatives(f_error, problem), jnp.maximum(own, reason)
