@@ -20,7 +20,7 @@ from jorim._linalg.cholesky import inverse_of_shifted_factor
 from jorim._linalg.columns import diagonal, eigh, inner, inverse_root
 from jorim._model.costs import Costs
 from jorim._model.products import Model
-from jorim._model.variances import data_size, data_variances, null_scale, underflows
+from jorim._model.variances import below_noise, data_size, data_variances, null_scale, underflows
 from jorim._problem.problem import Problem
 from jorim._problem.status import Status, flag
 from jorim.operators import Dense, Diagonal, LowRank, Operator
@@ -31,7 +31,7 @@ _INEXACT = 1e-7
 
 
 class Factorized(NamedTuple):
-    """The `Method`. Its work includes the eigenvectors of the closed form."""
+    """Its work includes the eigenvectors of the closed form."""
 
     costs: Costs
 
@@ -69,6 +69,7 @@ class Factorization(NamedTuple):
 def factorize(model: Model, *, square: bool = False) -> Factorization:
     """Where eta is zero, weights y with yᴴSy < 10·eps·yᴴDy are left out; D is `null_scale`.
 
+    Where `noise_cov` gives a variance, D is lowered to stay `below_noise`.
     The first pass factorises S + √eps·D. An eigenvalue λ of the pair (S, D) then shows in the
     second as λ/(λ + √eps). The eigenvectors that are kept are D-orthogonal to the null space, so
     the inverse has the least norm. A `square` B spans all data, even if A is tall.
@@ -76,7 +77,7 @@ def factorize(model: Model, *, square: bool = False) -> Factorization:
     eps, tall = epsilon(model.dtype), model.costs.basis_width < model.m and not square
     if tall:
         variances = data_variances(model)
-        D = null_scale(model, variances)
+        D = norm = null_scale(model, variances)
         noise = jnp.sqrt(model.eta**2 + ROUNDOFF * eps * D)
         W = model.span(noise)
         SW, FW = model.S_and_F(W)
@@ -84,7 +85,10 @@ def factorize(model: Model, *, square: bool = False) -> Factorization:
     else:
         S, FW = model.S_and_F()
         variances = jnp.abs(diagonal(S))
-        D = null_scale(model, variances)
+        D = norm = null_scale(model, variances)
+        if (noise_cov := model.problem.noise_cov) is not None:
+            noise = jnp.abs(diagonal(noise_cov._matrix()))
+            D = below_noise(model, D, variances, noise, ROUNDOFF * eps)
         gram = S + eps**0.5 * D[None] * jnp.eye(model.m, dtype=D.dtype)
     C, condition, _ = first_pass = inverse_of_shifted_factor(gram)
     B, has_zero_eta = W @ C if tall else C, model.has_zero_eta
@@ -94,9 +98,14 @@ def factorize(model: Model, *, square: bool = False) -> Factorization:
         values, U = eigh(inner(B, SB))
         rcond = ROUNDOFF * eps
         floor = jnp.where(has_zero_eta, rcond / (rcond + eps**0.5), rcond).astype(model.real)
-        # The null vectors are orthonormal in √eps·D. Take out what rounding has left of them.
-        overlaps = inner(B @ U, eps**0.5 * D[:, None] * (B @ U))
-        U -= U @ jnp.where(values[:, None] <= floor, overlaps, 0)
+        # Take out what rounding has left of the null vectors, which are orthonormal in √eps·D.
+        null, overlaps = values[:, None] <= floor, inner(B @ U, eps**0.5 * norm[:, None] * (B @ U))
+        overlaps = jnp.where(null, overlaps, 0)
+        if D is not norm:  # they are not in the norm that is to be least
+            among = jnp.where(null & null.T, overlaps, jnp.eye(len(U), dtype=U.dtype))
+            C = inverse_of_shifted_factor(among).C
+            overlaps = C @ inner(C, overlaps)
+        U -= U @ overlaps
         U *= inverse_root(values, floor)[None]
         return B @ U, FB @ U, (values[-1] <= floor) & (first_pass.shifted | ~has_zero_eta)
 

@@ -49,7 +49,7 @@ _WORK_AHEAD = 4
 
 
 class Sketched(NamedTuple):
-    """The `Method`, with a sketch of the first width. LOBPCG widens its own, by a `SketchPlan`."""
+    """With a sketch of the first width. LOBPCG widens its own, by a `SketchPlan`."""
 
     costs: Costs
 
@@ -59,6 +59,9 @@ class Sketched(NamedTuple):
 
     def inverse(self, problem: Problem) -> Preconditioner:
         return _first_sketch(problem)
+
+    def for_lobpcg(self, problem: Problem) -> None:
+        return None
 
 
 class SketchPlan:
@@ -117,6 +120,7 @@ class SketchPlan:
 
     def preconditioner(self, sketch: Sketch) -> Preconditioner:
         condition = sketch.shift / self.whitening.floor + self.whitening.has_noise
+        condition *= self.whitening.slack
         return Preconditioner(
             NystromInverse(sketch), condition, self.whitening.L, self.whitening.null_level
         )
@@ -141,7 +145,7 @@ def _first_sketch(problem: Problem) -> Preconditioner:
 def calibrated(
     model: Model, given: Operator, whitening: Whitening, seed: rng.Seed
 ) -> Preconditioner:
-    """A user's preconditioner, scaled to be about S⁻¹, since the error estimate relies on that.
+    """A preconditioner with no `condition`, scaled to about S⁻¹, as the error estimate needs.
 
     Where it is singular, the iteration would miss directions. So LLᴴ/‖LᴴSL‖ is added: that is below
     S⁻¹, and does a good preconditioner no harm.

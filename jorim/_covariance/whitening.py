@@ -13,7 +13,13 @@ from jorim._core.arrays import epsilon
 from jorim._core.control import when
 from jorim._linalg.columns import divide, dots, largest, root
 from jorim._model.products import Model
-from jorim._model.variances import data_deviations, null_scale, underflows
+from jorim._model.variances import (
+    below_noise,
+    data_deviations,
+    noise_variances,
+    null_scale,
+    underflows,
+)
 from jorim.operators import Convolution, Diagonal, Operator
 from jorim.operators._convolution import as_filter, spectrum
 from jorim.operators._structure import as_convolution, nearest_transform
@@ -23,17 +29,20 @@ _MOST_OUTLIERS = 256
 
 
 class Whitening(NamedTuple):
-    """L, and what is known about LᴴSL."""
+    """L, and what is known about LᴴSL.
+
+    Where η is zero, L is that for S plus a ridge, since rounding errors lead Y into the null space
+    by about eps·‖S‖/ridge. The ridge is `null_level`, unless `noise_cov` has made that lower.
+    """
 
     L: Operator
-    whitened: Operator  # Lᴴ(S + diag(null_level))L; less I, unless it `has_noise`
-    floor: Any  # a lower bound on the eigenvalues of Lᴴ(S + diag(null_level))L
+    whitened: Operator  # Lᴴ(S + diag(ridge))L; less I, unless it `has_noise`
+    floor: Any  # a lower bound on the eigenvalues of Lᴴ(S + diag(ridge))L
     rank: int  # of `whitened`, at most
     outliers: int | None  # for a filter, how many eigenvalues are far above the others
-    noise: Array  # √(η² + null_level)
-    null_level: (
-        Array | None
-    )  # the diagonal below which S counts as zero; it is zero wherever η is not
+    noise: Array  # √(η² + ridge)
+    null_level: Array | None  # the diagonal below which S counts as zero; zero wherever η is not
+    slack: Any  # the largest ratio of the ridge to `null_level`
     underflows: Array  # whether the variances are too small for their floating-point type
 
     @property
@@ -43,7 +52,7 @@ class Whitening(NamedTuple):
 
 
 def whiten(model: Model, may_be_singular: bool = True) -> Whitening:
-    """By a filter if A is a convolution, and otherwise by L = diag(η² + null_level)^(−1/2).
+    """By a filter if A is a convolution, and otherwise by L = diag(η² + ridge)^(−1/2).
 
     Unless S `may_be_singular`, every η must be positive, and the code for zeros is left out.
     """
@@ -52,23 +61,32 @@ def whiten(model: Model, may_be_singular: bool = True) -> Whitening:
 
     def without_noise() -> tuple[Array, Array]:
         deviations = data_deviations(model)
-        return _rcond(model) * null_scale(model, deviations**2), largest(deviations)
+        return _rcond(model) * null_scale(model, deviations**2), deviations
 
-    noise, null_level, signal = model.eta, None, jnp.zeros((), model.real)
+    noise, null_level, slack, signal = model.eta, None, 1.0, jnp.zeros((), model.real)
     if may_be_singular:
-        null_level, signal = when(
-            model.has_zero_eta, without_noise, (jnp.zeros_like(noise), signal)
-        )
-        noise = jnp.where(noise > 0, noise, jnp.sqrt(null_level))
+        ridge, deviations = when(model.has_zero_eta, without_noise, (jnp.zeros_like(noise),) * 2)
+        noise, signal = jnp.where(noise > 0, noise, jnp.sqrt(ridge)), largest(deviations)
+        null_level, slack = _null_level(model, ridge, deviations**2)
     L = model.restrict(Diagonal(1 / noise))
     whitened = L.H @ model.signal @ L
     rank = model.n if model.noise_cov is None else model.m
-    return Whitening(L, whitened, 1.0, rank, None, noise, null_level, underflows(model, signal))
+    too_small = underflows(model, signal)
+    return Whitening(L, whitened, 1.0, rank, None, noise, null_level, slack, too_small)
 
 
 def _rcond(model: Model) -> float:
     """eps^0.6. Rounding errors lead Y into the null space by a few times eps/rcond."""
     return epsilon(model.dtype) ** 0.6
+
+
+def _null_level(model: Model, ridge: Array, variances: Array) -> tuple[Array, Any]:
+    """`null_level` and `slack`."""
+    if (noise_cov := model.problem.noise_cov) is None:
+        return ridge, 1.0
+    rcond, noise = _rcond(model), noise_variances(model, noise_cov)
+    level = rcond * below_noise(model, ridge / rcond, variances, noise, rcond)
+    return level, jnp.maximum(largest(divide(ridge, level)), 1)
 
 
 def _by_filter(model: Model, blur: Convolution) -> Whitening:
@@ -77,10 +95,11 @@ def _by_filter(model: Model, blur: Convolution) -> Whitening:
     power = jnp.asarray(_prior_power(model, blur), model.real)
     signal = spectrum(blur, transform, power=True) * power + _power(model, model.noise_cov, blur)
     mean_signal = jnp.mean(signal)
-    null_level = jnp.where(model.eta == 0, _rcond(model) * model.m**0.5 * mean_signal, 0)
-    variances = model.eta**2 + null_level
+    ridge = jnp.where(model.eta == 0, _rcond(model) * model.m**0.5 * mean_signal, 0)
+    null_level, slack = _null_level(model, ridge, mean_signal)
+    variances = model.eta**2 + ridge
 
-    noise, scale = model.problem.eta**2 + null_level[0], None
+    noise, scale = model.problem.eta**2 + ridge[0], None
     if model.problem.eta.ndim or model.problem.observed is not None:
         # A filter has one noise variance. A scaling brings each pixel's variance to that level.
         total = mean_signal + variances
@@ -105,6 +124,7 @@ def _by_filter(model: Model, blur: Convolution) -> Whitening:
         outliers=(prior.mean is not None) + min(columns, _MOST_OUTLIERS),
         noise=jnp.sqrt(variances),
         null_level=null_level,
+        slack=slack,
         underflows=underflows(model, largest(jnp.abs(blur.psf).ravel()) * root(jnp.max(power))),
     )
 

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jorim._core import rng
-from jorim._core.arrays import epsilon
+from jorim._core.arrays import ROUNDOFF, epsilon
 from jorim._linalg.columns import adjoint, divide, dots, reductions, root
 from jorim._model.products import Error, Model
+from jorim.operators import Operator
 from jorim.operators._structure import known_diagonal
 
 _UNIT_GAP = 1e3
@@ -24,6 +25,9 @@ _MOST_UNITS = 10
 _FLAT = 1e-28
 """Below this share of the largest variance, a channel holds only double-precision rounding."""
 
+_NOISE_SHARE = 1e-4
+"""Measured noise covariances have eigenvalues down to about this share of their variances."""
+
 _PROBES = 4
 """Enough for a variance to within a factor of a few, which is all that a threshold needs."""
 
@@ -31,8 +35,8 @@ _PROBES = 4
 def null_scale(model: Model, variances: Array) -> Array:
     """d, such that weights y with yᴴSy < rcond·Σ dᵢ|yᵢ|² count as lying in the null space of S.
 
-    Only measurements without noise can make S singular, so d is zero for the others. For those
-    without, it is √m times the largest of the `variances` diag(S) among sensors of the same kind.
+    Only measurements with η = 0 can make S singular, so d is zero for the others. For those with
+    η = 0, it is √m times the largest of the `variances` diag(S) among sensors of the same kind.
     A gap among the variances parts one kind from the next, as it does volts from teslas.
     """
     noiseless = model.eta == 0
@@ -45,6 +49,30 @@ def null_scale(model: Model, variances: Array) -> Array:
     above = (tops >= values[:, None]) & (values[:, None] > _FLAT * largest)
     sizes = model.m**0.5 * jnp.where(above, tops, jnp.where(largest > 0, largest, 1))
     return jnp.min(jnp.where(noiseless[:, None], sizes, 0), axis=1)
+
+
+def below_noise(model: Model, d: Array, variances: Array, noise: Array, rcond: float) -> Array:
+    """The `null_scale` d, with rcond·d far below the variances `noise` that `noise_cov` gives.
+
+    It cannot be zero there, since projected noise leaves S singular. One factor lowers all of d, so
+    that the inverse of least norm stays the same. The factor brings rcond·dᵢ to a small share of
+    every noise variance, unless the rounding errors of another measurement need more. Then a
+    measurement for which that would be over ten times this share gets its own, lower dᵢ.
+    """
+    noisy = (d > 0) & (noise > _FLAT * jnp.max(variances))
+    wanted = max(_NOISE_SHARE / rcond, 30) * noise
+    needed = 4 * noise + ROUNDOFF * (model.m * epsilon(model.dtype)) ** 0.5 * variances
+    least = jnp.min(jnp.where(noisy, divide(wanted, d), 1))
+    factor = jnp.maximum(least, jnp.max(jnp.where(noisy, divide(needed, d), 0)))
+    return jnp.where(noisy, jnp.minimum(jnp.minimum(factor, 1) * d, 10 * wanted), d)
+
+
+def noise_variances(model: Model, noise_cov: Operator) -> Array:
+    """The diagonal of `noise_cov`, or an estimate if that would take m products."""
+    noise = known_diagonal(noise_cov)
+    if noise is None:
+        noise = jnp.mean(jnp.abs(noise_cov @ rng.uniform(0, (model.m, _PROBES), model.dtype)), 1)
+    return jnp.abs(noise)
 
 
 def data_variances(model: Model) -> Array:
@@ -69,10 +97,7 @@ def data_deviations(model: Model) -> Array:
     deviations: Any = sum(roots[:, k] * roots[:, k + _PROBES] for k in range(_PROBES)) / _PROBES
     if (noise_cov := model.problem.noise_cov) is None:
         return deviations
-    noise = known_diagonal(noise_cov)
-    if noise is None:
-        noise = jnp.mean(jnp.abs(noise_cov @ rng.uniform(0, (model.m, _PROBES), model.dtype)), 1)
-    return jnp.hypot(deviations, root(jnp.abs(noise)))
+    return jnp.hypot(deviations, root(noise_variances(model, noise_cov)))
 
 
 def data_size(model: Model) -> Array:
