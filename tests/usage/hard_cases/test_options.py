@@ -1,7 +1,6 @@
 """No option may turn a right answer into a wrong one."""
 
 import dataclasses
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -73,12 +72,8 @@ def preconditioners(oracle):
 def test_a_preconditioner_changes_the_speed_but_not_the_answer(route):
     problem, oracle = route.pose(**graded(route.size))
     for name, T in preconditioners(oracle).items():
-        with warnings.catch_warnings():
-            if name not in ("exact", "huge", "tiny", "diagonal"):
-                warnings.simplefilter("ignore", jorim.ConvergenceWarning)
-            solution = route.solver(problem, 3, preconditioner=T, max_iterations=300)
-        assert oracle.risk_of(solution) <= oracle.f0, name
-        assert not solution.converged or oracle.shortfall(solution) <= route.accuracy, name
+        solution = route.solver(problem, 3, preconditioner=T)
+        assert solution.converged and oracle.shortfall(solution) <= route.accuracy, name
 
 
 @pytest.mark.sample("*closed_form")
