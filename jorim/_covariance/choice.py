@@ -4,26 +4,48 @@ Derivatives take no choice of their own: they use the S⁻¹ that their solver h
 """
 
 import math
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jorim._core.arrays import epsilon, is_traced
-from jorim._core.control import frozen, is_within_jit
+from jorim._core.arrays import epsilon, is_single, is_traced
 from jorim._core.memory import MAX_BYTES, memory_limit, require_memory
 from jorim._covariance.base import Method
-from jorim._covariance.corrected_filter import CorrectedFilter, corrected_filter
+from jorim._covariance.corrected_filter import corrected_filter, spectral_range
 from jorim._covariance.dense import Factorized
 from jorim._covariance.entrywise import Entrywise, EntrywiseInverse, count_zero_eta, singular_error
 from jorim._covariance.nystrom import Sketched
 from jorim._model.costs import Costs
 from jorim._model.products import may_be_singular
 from jorim._problem.problem import Problem
+from jorim._problem.status import Status
 
 # An easy iteration takes this many steps, and this much work beside its products. With these two,
 # the methods change places where their times cross: see the page on performance.
 _USUAL_STEPS = 3
 _LOOP_OVERHEAD = 1e8
+
+_PRICE_OF_PRECISION = 10
+"""In float32 a mean makes LOBPCG slow or imprecise. The closed form may cost this much more."""
+
+_NARROW_FIRST_FROM = 512
+"""Past this m, filling the widest sketch of a dense A with zeros takes a fifth of an easy solve."""
+
+_PLAIN_STEPS = 30
+"""Easy blurs converge in fewer with the Nyström preconditioner."""
+
+_BETTER_STEPS = 120
+"""A corrected filter needs about 20. If it takes this many, the precision is too low for it."""
+
+_CHANGE_OF_METHOD = 4e11
+"""Twice the work that could be done while another method and its iteration are compiled."""
+
+_SKETCH_SUFFICES = 3000
+"""Up to this m, a complete Nyström sketch, which is exact, takes about a second."""
+
+_SLOW_CONDITION = 5e3
+"""From this cond(S) on, most blurs take √cond(S) steps or more with the plain filter."""
 
 _SLOW_STEPS = 1000
 """A blur that is slow with the plain filter takes about this many steps, or more."""
@@ -53,34 +75,91 @@ HARMLESS_ROUNDING = 1e-3
 """Below this estimate of eps·cond(S), an inner solve has rounding errors far under 1 %."""
 
 
-def for_update(problem: Problem, step: float, matrix_free: bool) -> Method:
-    """For `solve`, whose iteration takes the work `step` each time.
+class Request(NamedTuple):
+    """What the choice needs to know about a call of `solve`."""
 
-    A direct call can change its method later: see `for_slow_update`. A traced one cannot, so it
-    corrects the filter at once where that is usually needed: for edges and dead pixels together.
-    """
+    step: float  # the work of one iteration
+    max_iterations: int
+    matrix_free: bool
+    is_direct: bool  # whether it can read a status, and so make a second attempt
+
+
+class Attempt(NamedTuple):
+    """One run of the closed form or of LOBPCG."""
+
+    method: Method
+    steps: int = 0  # the limit for LOBPCG
+    after: tuple[Status, ...] = ()  # the statuses of the result so far that call for it
+    must_converge: bool = False  # or else that result is kept
+    growing: bool = True  # whether a Nyström sketch may grow
+
+
+def for_update(problem: Problem, request: Request) -> list[Attempt]:
+    """The attempts of `solve`. It always makes the first."""
     costs = Costs(problem)
     dense, sketched = Factorized(costs), Sketched(costs)
-    iteration = sketched.work + _USUAL_STEPS * step + _LOOP_OVERHEAD
-    if not matrix_free and dense.fits(MAX_BYTES) and dense.work <= iteration:
-        return dense
-    if is_within_jit() or is_traced(frozen(problem)):
-        corrected = for_slow_update(problem, step)
-        if corrected is not None and 0 < len(corrected.layout.edge) < len(corrected.layout.wrong):
-            return corrected
-    return sketched
+    allowed = not request.matrix_free and dense.fits(MAX_BYTES)
+    iteration = sketched.work + _USUAL_STEPS * request.step + _LOOP_OVERHEAD
+    if allowed and dense.work <= iteration:
+        return [Attempt(dense)]
+    for_precision: dict[str, Any] = {"after": (Status.PRECISION,), "must_converge": True}
+    large_mean = is_single(problem.dtype) and problem.prior.mean is not None and not problem.affine
+    if allowed and large_mean and dense.work <= _PRICE_OF_PRECISION * iteration:
+        attempts = [Attempt(dense), Attempt(sketched, request.max_iterations, **for_precision)]
+    else:
+        attempts = _iterations(problem, request)
+        if allowed and costs.basis_width <= _DENSE_UP_TO:
+            attempts.append(Attempt(dense, **for_precision))
+    return attempts if request.is_direct else attempts[:1]
 
 
-def for_slow_update(problem: Problem, step: float) -> CorrectedFilter | None:
-    """What is better than the Nyström preconditioner, if that should turn out to be slow."""
+def for_given_preconditioner(problem: Problem, request: Request) -> list[Attempt]:
+    """The one attempt of `solve` if the user's preconditioner takes the place of the method's."""
+    return [Attempt(Sketched(Costs(problem)), request.max_iterations)]
+
+
+def _iterations(problem: Problem, request: Request) -> list[Attempt]:
+    """LOBPCG with the Nyström preconditioner, and with a better one where that is slow.
+
+    Each method compiles a program of its own. So the better one comes first if it is likely to be
+    needed, and otherwise only once the iterations have taken longer than changing to it would.
+    """
+    costs, limit = Costs(problem), request.max_iterations
+    plain = Attempt(Sketched(costs), limit, after=(Status.MAX_ITERATIONS,))
+    better, is_likely = _better_than_nystrom(problem, request)
+    if better is None:
+        if not request.is_direct or not costs.is_dense or costs.m <= _NARROW_FIRST_FROM:
+            return [plain]
+        half_of_closed_form = int(costs.closed_form / request.step) // 2
+        return [Attempt(plain.method, min(limit, half_of_closed_form), growing=False), plain]
+    if not request.is_direct:
+        return [Attempt(better, limit) if is_likely else plain]
+    if limit <= _PLAIN_STEPS:
+        return [plain]
+    failures = Status.MAX_ITERATIONS, Status.PRECISION
+    quick = Attempt(better, min(limit, _BETTER_STEPS), failures, must_converge=True)
+    if is_likely:
+        return [quick, plain._replace(after=(*failures, Status.NOT_FINITE))]
+    steps = max(_PLAIN_STEPS, int((_CHANGE_OF_METHOD + better.work) / request.step))
+    return [plain, quick] if steps >= limit else [Attempt(plain.method, steps), quick, plain]
+
+
+def _better_than_nystrom(problem: Problem, request: Request) -> tuple[Method | None, bool]:
+    """A method for a problem that may be slow without it, and whether that is likely."""
     if is_traced((problem.A, problem.observed)):
-        return None
+        return None, False
+    if not is_traced(problem.eta) and may_be_singular(problem):  # these methods need noise
+        return None, False
     corrected = corrected_filter(problem, MAX_BYTES)
-    if corrected is None or not len(corrected.layout.wrong):
-        return None
-    if not is_traced(problem.eta) and may_be_singular(problem):  # the filter needs noise
-        return None
-    return corrected if corrected.work <= _SLOW_STEPS * step else None
+    if corrected is None or not 0 < corrected.work <= _SLOW_STEPS * request.step:
+        return None, False
+    edge, wrong = len(corrected.layout.edge), len(corrected.layout.wrong)
+    if not request.is_direct:  # it has no second attempt
+        return corrected, 0 < edge < wrong
+    least, greatest = spectral_range(problem)
+    condition = greatest if edge else greatest / least  # edges can make any blur singular
+    is_slow = condition > _SLOW_CONDITION and condition**0.5 * request.step > corrected.work
+    return corrected, is_slow and problem.shape[0] > _SKETCH_SUFFICES
 
 
 def for_products(problem: Problem, max_bytes: float) -> Method:
@@ -96,6 +175,14 @@ def for_products(problem: Problem, max_bytes: float) -> Method:
     small = costs.basis_width <= _DENSE_UP_TO or costs.is_dense
     small |= corrected is not None and corrected.layout.bytes_kept(dtype) > m * n * dtype.itemsize
     return dense if small and dense.fits(max_bytes) else corrected or Sketched(costs)
+
+
+def for_normal_equations(problem: Problem, max_bytes: float) -> Method | None:
+    """For `tikhonov`: a method for AᴴA + η²I, if that is smaller than S and no other suits S."""
+    (m, n), costs = problem.shape, Costs(problem)
+    if problem.eta.ndim or m <= n or not isinstance(for_products(problem, max_bytes), Sketched):
+        return None
+    return Sketched(costs)
 
 
 def iterative_up_to(problem: Problem) -> float | None:

@@ -1,43 +1,39 @@
 """S⁻¹ for a blur, with a stationary prior plus a term of low rank.
 
-Write the prior's second moment as G = G₀ + UUᴴ, where U holds the mean and the factor, and let
-S₀ = AG₀Aᴴ + N for the noise covariance N. `edges` inverts S₀ exactly if G₀ is a filter and the
-noise is white, and approximately otherwise. With V = AU and Y = S₀⁻¹V, Woodbury's formula gives
-
-    S⁻¹ = S₀⁻¹ − Y(I + VᴴY)⁻¹Yᴴ
+`columns` defines G₀ and S₀, which leave out that term. `edges` inverts S₀ exactly if G₀ is a filter
+and the noise is white, and approximately otherwise.
 """
 
+import dataclasses
 import functools
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jorim._core import rng
-from jorim._core.arrays import epsilon, is_sharded, is_traced
+from jorim._core.arrays import epsilon, is_sharded, is_single, is_traced
 from jorim._core.control import compiled, frozen, zero_unless
 from jorim._core.memory import memory_limit
-from jorim._covariance.base import Preconditioner
+from jorim._covariance.base import Method, Preconditioner
+from jorim._covariance.columns import column_bytes, has_few_columns, with_columns
 from jorim._covariance.edges import Layout, blur_inverse, find_layout
-from jorim._linalg.columns import adjoint, divide, inner, inverse_cholesky, root
+from jorim._linalg.columns import divide, root
 from jorim._model.products import Model
-from jorim._problem.prior import Prior
+from jorim._model.reduction import count_columns, without_columns
 from jorim._problem.problem import Problem
-from jorim.operators import Convolution, Diagonal, LowRank, Operator
+from jorim.operators import Convolution, Diagonal, Operator
 from jorim.operators._checks import mismatch
 from jorim.operators._convolution import as_filter, spectrum
 from jorim.operators._structure import as_convolution, is_diagonalised
-from jorim.operators._svd import svd
-
-_WIDEST_FACTOR = 256
-"""Each column of U takes a product with S₀⁻¹, and is then stored twice."""
 
 
-class CorrectedFilter(NamedTuple):
-    """The `Method`: a filter, and dense corrections for the rows in which A is none."""
+@dataclasses.dataclass(frozen=True)
+class CorrectedFilter(Method):
+    """A filter, and dense corrections for the rows in which A is none."""
 
     layout: Layout
+    prefers_no_columns = True
 
     @property
     def work(self) -> float:
@@ -46,11 +42,18 @@ class CorrectedFilter(NamedTuple):
     def inverse(self, problem: Problem) -> Preconditioner:
         stationary = without_columns(problem)
         S_inverse = _stationary_inverse(frozen(stationary), self.layout)
-        exact = _is_exact(stationary, self.layout, S_inverse)
-        if has_columns(problem):
-            _, Y, core = column_terms(problem.prior, Model(stationary).A, S_inverse)
-            S_inverse -= LowRank(Y @ core, Y)
-        return Preconditioner(S_inverse, 1.0 if exact else np.inf)
+        exact = _is_filtered(stationary, self.layout) and not is_traced(S_inverse)
+        exact = exact and _error(stationary, S_inverse) <= epsilon(problem.dtype) ** 0.5
+        return Preconditioner(with_columns(problem, S_inverse), 1.0 if exact else None)
+
+    def for_lobpcg(self, problem: Problem) -> Preconditioner:
+        """A rough bound will do here. It follows from the size of the rounding errors."""
+        stationary = without_columns(problem)
+        S_inverse = with_columns(problem, _stationary_inverse(stationary, self.layout))
+        cancels = count_columns(problem) and is_single(problem.dtype)  # in Woodbury's formula
+        near = _is_filtered(stationary, self.layout) and not cancels
+        near = near and spectral_range(problem)[1] < (4 * epsilon(problem.dtype)) ** (-2 / 3)
+        return Preconditioner(S_inverse, 2.0 if near else None)
 
 
 def corrected_filter(problem: Problem, max_bytes: float) -> CorrectedFilter | None:
@@ -59,33 +62,31 @@ def corrected_filter(problem: Problem, max_bytes: float) -> CorrectedFilter | No
     if blur is None or problem.noise_cov is not None or is_sharded(problem):
         return None
     # Where the variance differs from pixel to pixel, exact edges save fewer steps than they cost.
-    if prior.var is not None and prior.var.ndim:
+    if (prior.var is not None and prior.var.ndim) or not has_few_columns(problem):
         return None
     kernel = as_convolution(prior.cov)
     if prior.cov is not None and (kernel is None or kernel.in_shape != blur.in_shape):
         return None
-    columns = (prior.mean is not None) + (0 if prior.factor is None else prior.factor.shape[1])
-    only_columns = prior.factor is not None and prior.var is None and prior.cov is None
-    if only_columns or columns > min(_WIDEST_FACTOR, blur.shape[0]):
-        return None
     layout = find_layout(blur, problem.observed, problem.dtype)
-    column_bytes = 4 * columns * blur.shape[0] * problem.dtype.itemsize  # U, V and their images
-    fits = layout.bytes_needed(problem.dtype) + column_bytes <= memory_limit(max_bytes)
+    fits = layout.bytes_needed(problem.dtype) + column_bytes(problem) <= memory_limit(max_bytes)
     return CorrectedFilter(layout) if fits else None
 
 
-def has_columns(problem: Problem) -> bool:
-    """Whether there is a U."""
-    prior = problem.prior
-    return prior.mean is not None or (prior.factor is not None and prior.factor.shape[1] > 0)
+def spectral_range(problem: Problem) -> tuple[float, float]:
+    """The extreme eigenvalues of S₀/η², were the blur periodic and the noise even, by NumPy."""
+    prior, blur = without_columns(problem).prior, as_convolution(problem.A)
+    assert blur is not None
 
+    def response(op: Convolution) -> np.ndarray:
+        extra = -(-np.array(op.psf.shape) // op.in_shape)  # periods, for a PSF wider than the image
+        values = np.fft.fftn(np.asarray(op.psf, complex), extra * op.in_shape, range(len(extra)))
+        return np.abs(values[tuple(slice(None, None, step) for step in extra)])
 
-def without_columns(problem: Problem) -> Problem:
-    """The problem with G₀ for G, and with the default variance written out."""
-    prior = problem.prior._replace(mean=None, factor=None)
-    if prior.var is None and prior.cov is None:
-        prior = prior._replace(var=np.ones((), problem.eta.dtype))
-    return problem._replace(prior=prior)
+    kernel = as_convolution(prior.cov)
+    signal = 0.0 if prior.var is None else float(np.asarray(prior.var))
+    power = response(blur) ** 2 * (signal + (0 if kernel is None else response(kernel)))
+    noise = np.median(np.asarray(problem.eta, float)) ** 2
+    return 1 + float(power.min() / noise), 1 + float(power.max() / noise)
 
 
 def _stationary_inverse(problem: Problem, layout: Layout) -> Operator:
@@ -137,15 +138,14 @@ def _white_noise_model(
     return signal, noise, root(divide(power + noise, power + problem.eta**2))
 
 
-def _is_exact(problem: Problem, layout: Layout, S_inverse: Operator) -> bool:
-    """Whether `S_inverse` is exact in theory, and has a measured relative error below √eps."""
-    if is_traced((problem, S_inverse)) or problem.eta.ndim:
+def _is_filtered(problem: Problem, layout: Layout) -> bool:
+    """Whether the prior and the noise are known to be filters, so that only rounding is left."""
+    if is_traced(problem) or problem.eta.ndim:
         return False
-    if (kernel := as_convolution(problem.prior.cov)) is not None:
-        boundary = "reflect" if layout.transform == "cosine" else "wrap"
-        if kernel.boundary != boundary or not is_diagonalised(kernel):
-            return False
-    return bool(_error(problem, S_inverse) <= epsilon(problem.dtype) ** 0.5)
+    if (kernel := as_convolution(problem.prior.cov)) is None:
+        return True
+    boundary = "reflect" if layout.transform == "cosine" else "wrap"
+    return kernel.boundary == boundary and is_diagonalised(kernel)
 
 
 @compiled()
@@ -156,19 +156,3 @@ def _error(problem: Problem, S_inverse: Operator) -> Array:
     y = S_inverse @ b
     refined = y + S_inverse @ (model.mask @ (b - model.S @ y))
     return mismatch(*((model.G @ model.A.H) @ jnp.hstack([y, refined])).T)
-
-
-@compiled()
-def column_terms(prior: Prior, A: Operator, S_inverse: Operator) -> tuple[Array, Array, Array]:
-    """U, Y and (I + VᴴY)⁻¹, given S₀⁻¹."""
-    blocks = [] if prior.factor is None else [prior.factor._matrix()]
-    if prior.mean is not None:
-        blocks.append(jnp.broadcast_to(prior.mean, A.shape[1])[:, None])
-    U = jnp.hstack(blocks)
-    # A rotation leaves UUᴴ as it is. This one makes V's columns orthogonal, so that Cholesky's
-    # accuracy depends neither on their sizes nor on how nearly parallel they were.
-    U = U @ svd(frozen(A @ U))[2]
-    V = A @ U
-    Y = S_inverse @ V
-    core = inverse_cholesky(jnp.eye(U.shape[1], dtype=Y.dtype) + inner(V, Y))
-    return U, Y, core @ adjoint(core)

@@ -7,6 +7,7 @@ Forming S squares the condition number. Where that matters, a second pass takes 
 products and makes B orthonormal again, as in shifted CholeskyQR (Fukaya et al., 2020).
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jax import Array
 from jorim._core.arrays import ROUNDOFF, epsilon
 from jorim._core.control import when
 from jorim._core.memory import memory_limit
-from jorim._covariance.base import Preconditioner
+from jorim._covariance.base import Method, Preconditioner
 from jorim._linalg.cholesky import inverse_of_shifted_factor
 from jorim._linalg.columns import diagonal, eigh, inner, inverse_root
 from jorim._model.costs import Costs
@@ -30,10 +31,12 @@ _INEXACT = 1e-7
 """The error in BᴴSB that needs no second pass, since f feels only its square."""
 
 
-class Factorized(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Factorized(Method):
     """Its work includes the eigenvectors of the closed form."""
 
     costs: Costs
+    factorizes = True
 
     @property
     def work(self) -> float:

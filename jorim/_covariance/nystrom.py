@@ -5,14 +5,15 @@ and Udell, 2023). This module chooses the width of its sketch, which grows while
 slow. Widths count chunks of columns, and work is in the units of `Costs`.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jorim._core import rng
 from jorim._core.control import compiled, while_loop
-from jorim._covariance.base import Preconditioner
+from jorim._covariance.base import Method, Preconditioner
 from jorim._covariance.sketch import (
     PROBES,
     NystromInverse,
@@ -48,7 +49,8 @@ _WORK_AHEAD = 4
 """A slow iteration is taken to have this many times its work so far still before it."""
 
 
-class Sketched(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Sketched(Method):
     """With a sketch of the first width. LOBPCG widens its own, by a `SketchPlan`."""
 
     costs: Costs

@@ -1,1 +1,1 @@
-"""A problem as products with S and F, their costs, and a first preconditioner."""
+"""A problem as products with S and F, their costs, and simpler problems in its place."""

@@ -12,7 +12,6 @@ from jax import Array
 
 from jorim._core.control import when
 from jorim._model.products import Model
-from jorim._model.reduction import reduced
 from jorim._problem.problem import Problem
 from jorim.operators import Convolution, Diagonal, Operator
 from jorim.operators._algebra import Builtin
@@ -21,15 +20,9 @@ from jorim.operators._cosine import Cosine
 from jorim.operators._structure import (
     as_convolution,
     cosine_gains,
-    fastest_form,
     is_mirrored,
     nearest_transform,
 )
-
-
-def with_fastest_products(problem: Problem) -> Problem:
-    """The same problem, for work that is not differentiated."""
-    return reduced(problem._replace(A=fastest_form(problem.A)))
 
 
 def cheapest_model(problem: Problem) -> Model:

@@ -9,12 +9,14 @@
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jorim._core.control import compiled
 from jorim._problem.origin import FromModel
 from jorim._problem.problem import Problem
 from jorim.operators import Dense, Operator
+from jorim.operators._structure import fastest_form
 
 
 def reduced(problem: Problem) -> Problem:
@@ -45,6 +47,40 @@ def for_best_inverse(problem: Problem) -> Problem:
 def data_model(problem: Problem) -> Problem:
     """A model with the same S, and with no P, target or offset. Its best inverse is GAᴴS⁻¹."""
     return reduced(without_P(problem))._replace(target=None, _origin=FromModel())
+
+
+def with_fastest_products(problem: Problem) -> Problem:
+    """The same problem, `reduced`, for work that is not differentiated."""
+    return reduced(problem._replace(A=fastest_form(problem.A)))
+
+
+def count_columns(problem: Problem) -> int:
+    """How many columns the prior's mean and factor have together."""
+    prior = problem.prior
+    return (prior.mean is not None) + (0 if prior.factor is None else prior.factor.shape[1])
+
+
+def without_columns(problem: Problem) -> Problem:
+    """The problem with no mean and no factor, and with the default variance written out."""
+    prior = problem.prior._replace(mean=None, factor=None)
+    if prior.var is None and prior.cov is None:
+        prior = prior._replace(var=np.ones((), problem.eta.dtype))
+    return problem._replace(prior=prior)
+
+
+def transposed(problem: Problem) -> Problem:
+    """For the default prior and one η, the problem for Aᴴ. Its best inverse is the adjoint."""
+    return problem._replace(A=problem.A.H)
+
+
+def with_unit_noise_unless(condition: Array, problem: Problem) -> Problem:
+    """The problem where `condition` holds; otherwise one with η = 1, whose S is invertible."""
+    return problem._replace(eta=jnp.where(condition, problem.eta, 1))
+
+
+def of_coefficients(problem: Problem, data: Array, images: Array) -> Problem:
+    """A problem of pairs, with other matrices for A and T, all of whose rows are observed."""
+    return problem._replace(A=Dense(data), target=Dense(images), observed=None, _gaps=None)
 
 
 @compiled()

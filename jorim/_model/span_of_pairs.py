@@ -15,7 +15,7 @@ from jorim._core.arrays import ROUNDOFF, epsilon, is_single
 from jorim._core.control import when
 from jorim._linalg.columns import adjoint, divide, eigh, inner, root
 from jorim._model.products import Model
-from jorim._model.reduction import observed_rows
+from jorim._model.reduction import observed_rows, of_coefficients
 from jorim.operators import Dense, Operator
 from jorim.operators._complement import Complement
 
@@ -38,8 +38,7 @@ def compress(model: Model) -> Compression:
         return Compression(model, lambda V, FV: (V, FV), lambda own: own)
     assert problem.target is not None
     Q, R = _factors(observed_rows(problem, problem.A._matrix()), jnp.abs(problem.eta))
-    target = Dense(_gram_root(problem.target._matrix()))
-    small = Model(problem._replace(A=Dense(R), target=target, observed=None, _gaps=None))
+    small = Model(of_coefficients(problem, R, _gram_root(problem.target._matrix())))
 
     def back(V: Array, _: Array) -> tuple[Array, Array]:
         V = model.restrict(Q @ V.astype(model.dtype))
@@ -47,6 +46,8 @@ def compress(model: Model) -> Compression:
 
     def S_inverse(own: Operator) -> Operator:
         rest = divide(1, problem.eta**2)  # outside the span, S is the noise
+        # A Q from the Gram matrix is not orthonormal where the data have no signal, so its
+        # complement is inexact there. This serves only for refinement and as a preconditioner.
         return Q @ own @ Q.H + rest * Complement(Q)
 
     return Compression(small, back, S_inverse)

@@ -1,25 +1,27 @@
 """The default solver: the closed form or LOBPCG, whichever is cheaper."""
 
+from collections.abc import Callable
+
 import jax
 from jax import Array
 
 from jorim._core.arrays import is_traced
-from jorim._core.control import frozen
+from jorim._core.control import frozen, is_within_jit
 from jorim._core.rng import seed_from
 from jorim._core.typing import ScalarLike
-from jorim._covariance.choice import for_update
-from jorim._covariance.corrected_filter import CorrectedFilter
-from jorim._covariance.dense import Factorized
+from jorim._covariance.base import Preconditioner
+from jorim._covariance.choice import Attempt, Request, for_given_preconditioner, for_update
+from jorim._model.costs import require_room_for_rank
 from jorim._model.products import may_be_singular
-from jorim._model.reduction import reduced
+from jorim._model.reduction import with_fastest_products
 from jorim._problem.problem import Problem
-from jorim._problem.status import warn_unless_converged
+from jorim._problem.status import Status, warn_unless_converged
 from jorim._problem.update import as_rank
 from jorim._risk.risk import probes_for
 from jorim._risk.solution import Solution, require_solution
 from jorim._solvers.closed_form import dense_solution
 from jorim._solvers.convergence import as_tolerances
-from jorim._solvers.derivative import differentiable
+from jorim._solvers.derivative import Sensitivity, differentiable
 from jorim._solvers.iterative import iterative_solution, step_work
 from jorim._solvers.lobpcg.state import Options
 from jorim.operators import Operator, as_operator
@@ -46,7 +48,8 @@ def solve(
     """The update XYᴴ of the given rank that makes E‖(P + XYᴴ)b − ξ‖² least.
 
     It takes the closed form where that costs less than a few iterations. Otherwise it takes LOBPCG,
-    which needs only products, with a preconditioner that grows while progress is slow.
+    which needs only products, with a preconditioner that grows while progress is slow. Outside
+    `jit`, if one method falls short and another may do better, it tries that too.
 
     Args:
         problem: what to solve. Its inverse is q × m.
@@ -56,7 +59,7 @@ def solve(
         init: an earlier `Solution` to start from, of the same rank or less.
         preconditioner: a positive definite m × m matrix or operator near a multiple of S⁻¹, where S
             is the data's second moment. It replaces the automatic one, and implies `matrix_free`.
-        max_iterations: the limit for LOBPCG.
+        max_iterations: the limit for each run of LOBPCG.
         key: a `jax.random.key` for the random start and probes, which are otherwise fixed.
         probes: how many random vectors to estimate f from; q or more gives the exact value. By
             default f is exact where that is cheap, and for q up to 4096 if `accuracy` ≤ 10⁻⁶.
@@ -84,24 +87,43 @@ def solve(
     given = None if preconditioner is None else _as_preconditioner(preconditioner, problem)
     tight = not is_traced(accuracy) and jax.device_get(tolerances.accuracy) <= _TIGHT
     count, seed = probes_for(problem, probes, exact=bool(tight)), seed_from(key)
-    fixed, tolerances = frozen((problem, tolerances))
+    limit, (fixed, tolerances) = tolerances.max_iterations, frozen((problem, tolerances))
+    start, given = frozen((None if init is None else init.Y, given))
+    options = Options(rank, count, label="solve" if progress else None)
+    options = options._replace(
+        reuse_probes=probes is None and count is not None, may_be_singular=may_be_singular(fixed)
+    )
 
-    method = for_update(problem, step_work(problem, rank), matrix_free) if given is None else None
-    if isinstance(method, Factorized):
-        count = None if probes is None else count
-        solution, sensitivity = dense_solution(fixed, rank, tolerances, count, seed)
-    else:
-        options = Options(rank, count, label="solve" if progress else None)
-        options = options._replace(
-            reuse_probes=probes is None and count is not None,
-            may_be_singular=may_be_singular(fixed),
-        )
-        if isinstance(method, CorrectedFilter):
-            given = method.inverse(reduced(fixed)).operator
-        start, given = frozen((None if init is None else init.Y, given))
-        solution, sensitivity = iterative_solution(fixed, seed, start, given, options, tolerances)
+    def run(attempt: Attempt) -> tuple[Solution, Sensitivity]:
+        if attempt.method.factorizes:
+            return dense_solution(fixed, rank, tolerances, None if probes is None else count, seed)
+        require_room_for_rank(problem, rank)
+        plain = with_fastest_products(fixed)
+        used = attempt.method.for_lobpcg(plain) if given is None else Preconditioner(given, None)
+        limited = tolerances._replace(max_iterations=attempt.steps)
+        shaping = options._replace(growing=attempt.growing)
+        return iterative_solution(plain, seed, start, used, shaping, limited)
+
+    is_direct = not is_traced((fixed, seed, start, given, tolerances)) and not is_within_jit()
+    request = Request(step_work(problem, rank), limit, matrix_free, is_direct)
+    choose = for_update if given is None else for_given_preconditioner
+    attempts = choose(fixed if is_direct else problem, request)  # `frozen` traces every array
+    solution, sensitivity = _best_of(attempts, run)
     warn_unless_converged("solve", solution.status, problem.dtype, solution._reason)
     return differentiable(problem, solution, sensitivity, count)
+
+
+def _best_of(
+    attempts: list[Attempt], run: Callable[[Attempt], tuple[Solution, Sensitivity]]
+) -> tuple[Solution, Sensitivity]:
+    """The result of the first attempt, or of a later one that its status calls for."""
+    best = run(attempts[0])
+    for attempt in attempts[1:]:
+        if jax.device_get(best[0].status) in attempt.after:
+            found = run(attempt)
+            if not attempt.must_converge or jax.device_get(found[0].status) == Status.CONVERGED:
+                best = found
+    return best
 
 
 def _as_preconditioner(value: OperatorLike, problem: Problem) -> Operator:

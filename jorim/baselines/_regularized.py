@@ -18,22 +18,28 @@ from jorim._core.memory import MAX_BYTES
 from jorim._core.tangents import tangent_of, with_tangent
 from jorim._core.typing import ArrayLike
 from jorim._covariance.base import Method
-from jorim._covariance.choice import HARMLESS_ROUNDING, for_products, iterative_up_to
-from jorim._covariance.corrected_filter import (
-    CorrectedFilter,
-    column_terms,
-    has_columns,
-    without_columns,
+from jorim._covariance.choice import (
+    HARMLESS_ROUNDING,
+    for_normal_equations,
+    for_products,
+    iterative_up_to,
 )
-from jorim._covariance.dense import Factorized, factorize
-from jorim._covariance.nystrom import Sketched
+from jorim._covariance.columns import column_terms
+from jorim._covariance.dense import factorize
 from jorim._covariance.whitening import whiten
 from jorim._linalg.columns import adjoint, divide
 from jorim._linalg.krylov import implicit_solve
-from jorim._model.costs import Costs
 from jorim._model.input_checks import input_status
 from jorim._model.products import Model, may_be_singular
-from jorim._model.reduction import data_model, for_best_inverse, reduced
+from jorim._model.reduction import (
+    count_columns,
+    data_model,
+    for_best_inverse,
+    reduced,
+    transposed,
+    with_unit_noise_unless,
+    without_columns,
+)
 from jorim._problem.inverse import as_inverse
 from jorim._problem.problem import Problem, require_problem
 from jorim._problem.status import Status, flag, warn_unless_converged
@@ -84,14 +90,12 @@ def tikhonov(
     """
     problem = Problem(as_checked_operator(A, "A"), eta)
     max_iterations = as_count(max_iterations, "max_iterations")
-    (m, n), scalar = problem.shape, problem.eta.ndim == 0
-    if scalar and (blur := as_diagonalised(problem.A)):
+    if not problem.eta.ndim and (blur := as_diagonalised(problem.A)):
         return as_inverse(problem, _tikhonov_filter(blur, problem.eta))
-    if scalar and m > n and isinstance(for_products(problem, max_bytes), Sketched):
+    if (method := for_normal_equations(problem, max_bytes)) is not None:
         # AᴴA is the smaller system, but the rounding errors in Aᴴb then grow by 1/η², not 1/η.
         scaled, factor = in_natural_units(problem)
-        transposed = scaled._replace(A=scaled.A.H)
-        R = _with_inverse(transposed, Sketched(Costs(transposed)), max_iterations).H
+        R = _with_inverse(transposed(scaled), method, max_iterations).H
         if not _is_spoilt(scaled, R):
             return as_inverse(problem, factor * R)
     return as_inverse(problem, _optimum("tikhonov", problem, max_bytes, max_iterations))
@@ -157,7 +161,7 @@ def _optimum(name: str, problem: Problem, max_bytes: float, max_iterations: int)
         return wiener
     scaled, factor = in_natural_units(problem)
     method = for_products(problem, max_bytes)
-    if not isinstance(method, Factorized):
+    if not method.factorizes:
         R = _with_inverse(scaled, method, max_iterations)
         status = flag(_is_spoilt(scaled, as_inverse(scaled, R)), Status.PRECISION)
         R = factor * R
@@ -175,15 +179,15 @@ def _optimum(name: str, problem: Problem, max_bytes: float, max_iterations: int)
 
 
 def _with_inverse(problem: Problem, method: Method, max_iterations: int) -> Operator:
-    """GAᴴS⁻¹. Beside a filter, the mean and the factor U are added afterwards, to save digits:
+    """GAᴴS⁻¹. For some methods the mean and the factor U are added afterwards, to save digits:
 
-    R = R₀ + (U − G₀AᴴY)(I + VᴴY)⁻¹Yᴴ, in the symbols of `_covariance.corrected_filter`.
+    R = R₀ + (U − G₀AᴴY)(I + VᴴY)⁻¹Yᴴ, in the symbols of `_covariance.columns`.
     """
-    apart = isinstance(method, CorrectedFilter) and has_columns(problem)
+    apart = method.prefers_no_columns and count_columns(problem) > 0
     rest = without_columns(problem) if apart else problem
     model, found = Model(rest), method.inverse(frozen(rest))
     gain, S_inverse = model.G @ model.A.H, found.operator
-    if isinstance(method, Sketched) or is_traced(rest) or found.condition > 1:  # or for derivatives
+    if not found.is_exact or is_traced(rest):  # the latter for its derivatives
         S_inverse = Inverse(model.S, model.mask @ S_inverse @ model.mask, max_iterations)
     if not apart:
         return gain @ S_inverse
@@ -193,7 +197,7 @@ def _with_inverse(problem: Problem, method: Method, max_iterations: int) -> Oper
 
 def _plainly_if(easy: Array, problem: Problem, max_iterations: int) -> Operator:
     """GAᴴS⁻¹ with no set-up if the problem is `easy`. Otherwise zero, which takes no steps."""
-    problem = problem._replace(eta=jnp.where(easy, problem.eta, 1))
+    problem = with_unit_noise_unless(easy, problem)
     model, L = Model(problem), whiten(Model(frozen(problem)), may_be_singular=False).L
     S_inverse = Inverse(model.S, L @ L.H, max_iterations)
     return model.G @ model.A.H @ S_inverse @ Mask(jnp.broadcast_to(easy, model.m))

@@ -43,7 +43,7 @@ from jorim._solvers.convergence import Tolerances
 from jorim._solvers.lobpcg.rayleigh_ritz import Subspace, rayleigh_ritz
 from jorim._solvers.lobpcg.state import Decision, Options, Residuals, Ritz, Setup, State
 from jorim._solvers.lobpcg.stopping import decide
-from jorim.operators import Operator
+from jorim.operators import Identity
 
 _MEMORY = 32, 32
 """The progress of 1024 iterations is kept. XLA sums an array of this shape in a single kernel."""
@@ -73,16 +73,21 @@ def lobpcg(
     tolerances: Tolerances,
     seed: rng.Seed,
     start: Array | None = None,
-    preconditioner: Operator | None = None,
+    preconditioner: Preconditioner | None = None,
 ) -> Result:
     """Iterate until the tolerances are met, from the columns of `start` and from random ones."""
     block, whitening = block_size(model.costs, options.rank), whiten(model, options.may_be_singular)
     plan: SketchPlan | Preconditioner
     if preconditioner is None:
         plan = SketchPlan(model, whitening, seed, growing=options.growing)
-    else:
-        plan = calibrated(model, preconditioner, whitening, seed)
+    elif preconditioner.condition is None:
+        plan = calibrated(model, preconditioner.operator, whitening, seed)
         start = jnp.zeros((model.m, 0), model.dtype) if start is None else start
+    else:
+        mask = model.restrict(Identity(model.m))
+        plan = Preconditioner(
+            preconditioner.operator, preconditioner.condition, mask, whitening.null_level
+        )
     # Signs are best for f, unless there are so few rows that their columns could be dependent.
     draw = rng.blurred_signs if model.q > block + _SIGNS_FROM else rng.uniform
     Z = draw(rng.split(seed, 2), (model.q, block), model.dtype)

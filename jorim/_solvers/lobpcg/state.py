@@ -33,7 +33,7 @@ class Setup(NamedTuple):
     options: Options
     tolerances: Tolerances
     whitening: Whitening
-    plan: SketchPlan | Preconditioner  # the latter is the user's
+    plan: SketchPlan | Preconditioner  # the latter was set up beforehand
     Z: Array  # the random start for X
     seed: Seed
 
@@ -53,7 +53,7 @@ class State(NamedTuple):
     """What one iteration hands to the next."""
 
     space: Subspace
-    sketch: Sketch | None  # None with the user's preconditioner
+    sketch: Sketch | None  # None with a preconditioner that was set up beforehand
     samples: Array  # of f(P), one for each column of Z
     progress: Array  # what each recent iteration has gained, in a ring buffer
     iterations: Array

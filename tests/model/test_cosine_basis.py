@@ -1,4 +1,4 @@
-"""LOBPCG on blurs: its short cuts for a symmetric PSF, and the corrected filter for others."""
+"""LOBPCG on blurs: the short cuts for a symmetric PSF."""
 
 import jax
 import numpy as np
@@ -7,8 +7,6 @@ import scipy.ndimage
 from oracle import Oracle, problem_from
 
 import jorim
-from jorim._covariance import nystrom
-from jorim._covariance.corrected_filter import CorrectedFilter
 from jorim.operators import Convolution
 
 GRID, SIZE, RANK = (10, 13), 130, 4
@@ -79,40 +77,3 @@ def test_uneven_noise_takes_no_more_iterations_than_a_few_times_even_noise():
     uneven, even = solved(eta, **PRIOR), solved(eta.min() + 0 * eta, **PRIOR)
     assert uneven.converged and Oracle(MATRIX, eta, **PRIOR).shortfall(uneven) <= 1e-4
     assert uneven.iterations <= 2 * even.iterations
-
-
-SKEW, WIDE = np.diag([3.0, 2, 2, 1, 0]) / 8, (20, 20)
-ALIVE = np.random.default_rng(3).uniform(size=400) > 0.02
-
-
-@pytest.fixture
-def narrow_sketch(monkeypatch):
-    """As for a large image. Only the tests that use this have the shape `WIDE`."""
-    monkeypatch.setattr(nystrom, "_FULL_WIDTH_UP_TO", 0)
-
-
-def skew_repair(eta):
-    matrix = scipy.ndimage.convolve(np.eye(400).reshape(400, *WIDE), SKEW[None]).reshape(400, -1).T
-    arguments = {"P": Oracle(matrix, eta).inverse(400), "observed": ALIVE, "mean": np.ones(400)}
-    return problem_from(Convolution(SKEW, WIDE), eta, **arguments), Oracle(matrix, eta, **arguments)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("traced", [False, True], ids=["direct", "traced eta"])
-def test_edges_and_dead_pixels_with_little_noise_take_the_corrected_filter(narrow_sketch, traced):
-    problem, oracle = skew_repair(1e-4)
-
-    def solve(eta):
-        return jorim.solve(problem.replace(eta=eta), RANK, matrix_free=True)
-
-    solution = (jax.jit(solve) if traced else solve)(1e-4)
-    assert solution.converged and oracle.shortfall(solution) <= 1e-4
-    assert solution.iterations < 25 if traced else 30 < solution.iterations < 60
-
-
-@pytest.mark.slow
-def test_an_easy_blur_sets_up_no_corrected_filter(narrow_sketch, monkeypatch):
-    monkeypatch.setattr(CorrectedFilter, "inverse", lambda *_: pytest.fail("it was set up"))
-    problem, oracle = skew_repair(0.3)
-    solution = jorim.solve(problem, RANK, matrix_free=True)
-    assert solution.converged and oracle.shortfall(solution) <= 1e-4
