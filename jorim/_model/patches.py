@@ -29,7 +29,7 @@ from jorim.operators._submatrix import READ, NoEntries, Planner
 
 Sizes = dict[str, Any]
 
-_COMPILATION = 3e10
+_COMPILATION = 8e10
 """Compiling the loop for one more batch takes as long as this much work."""
 
 _STEP = 2e6

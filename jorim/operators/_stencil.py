@@ -31,40 +31,40 @@ class Stencil:
             self.psfs, self.positions = op.psfs, op.positions
         self.counts, self.psf_shape = tuple(map(len, self.positions)), self.psfs.shape[-axes:]
         self.periods = [size * (2 if op.boundary == "reflect" else 1) for size in self.grid]
-        self.table = self.psfs.reshape(*self.counts, *self.psf_shape)
+        table = self.psfs.reshape(*self.counts, *self.psf_shape)
         for axis, (k, period) in enumerate(zip(self.psf_shape, self.periods, strict=True), axes):
             if op.boundary != "constant" and k > period:
-                self.table = _folded(self.table, axis, period)
+                table = _folded(table, axis, period)
+        self.strides = [math.prod(table.shape[axis + 1 :]) for axis in range(2 * axes)]
+        # The barriers keep XLA from dividing indices into coordinates again for every entry.
+        self.table = lax.optimization_barrier(table.ravel())
 
     def entries(self, rows: Array, columns: Array) -> Array:
         """The submatrix."""
-        axes = len(self.grid)
-        # Without the barrier, XLA would repeat the divisions for every entry.
+        axes = range(len(self.grid))
         i, j = lax.optimization_barrier([jnp.unravel_index(x, self.grid) for x in (rows, columns)])
-        strides = [math.prod(self.table.shape[axis + 1 :]) for axis in range(2 * axes)]
-        corners = [self._corners(axis, j[axis], strides[axis]) for axis in range(axes)]
-        offsets = [self._offsets(axis, i[axis], j[axis]) for axis in range(axes)]
+        corners = [
+            (sum(start for start, _ in corner), math.prod(weight for _, weight in corner))
+            for corner in itertools.product(*(self._corners(axis, j[axis]) for axis in axes))
+        ]
+        corners = lax.optimization_barrier(corners) if len(corners) > 1 else corners
         total: Any = 0
-        for image in itertools.product(*offsets):
-            place = sum(x * stride for (x, _), stride in zip(image, strides[axes:], strict=True))
-            value: Any = 0
-            for corner in itertools.product(*corners):
-                first, weights = sum(start for start, _ in corner), (w for _, w in corner)
-                read = (
-                    self.table.ravel()
-                    .at[first + place]
-                    .get(mode="clip", wrap_negative_indices=False)
-                )
-                value += math.prod(weights) * read
+        for image in itertools.product(*(self._offsets(axis, i[axis], j[axis]) for axis in axes)):
+            place = sum(image[axis][0] * self.strides[len(axes) + axis] for axis in axes)
+            value = sum(weight * self._read(start + place) for start, weight in corners)
             total += jnp.where(functools.reduce(jnp.logical_and, (ok for _, ok in image)), value, 0)
         return total
 
-    def _corners(self, axis: int, j: Array, stride: int) -> list[tuple[Any, Any]]:
+    def _read(self, places: Array) -> Array:
+        """Out of range, XLA reads some other entry, which the caller does not use."""
+        return self.table.at[places.astype(np.uint32)].get(mode="clip", wrap_negative_indices=False)
+
+    def _corners(self, axis: int, j: Array) -> list[tuple[Any, Any]]:
         """Where the PSFs around each column start in the table, and their weights."""
         if self.counts[axis] == 1:
             return [(0, 1)]
         psfs, weights = interpolation(self.positions[axis], self.grid[axis])
-        parts = jnp.asarray(psfs * stride), jnp.asarray(weights, self.table.real.dtype)
+        parts = jnp.asarray(psfs * self.strides[axis]), jnp.asarray(weights, self.table.real.dtype)
         return list(zip(*(part[:, j][:, None] for part in parts), strict=True))
 
     def _offsets(self, axis: int, i: Array, j: Array) -> list[tuple[Array, Any]]:

@@ -123,9 +123,9 @@ class _Scaling(Entries):
 
 
 class _Blur(Entries):
-    @functools.cached_property
-    def stencil(self) -> Stencil:
-        return Stencil(self.op)
+    def __init__(self, op: Convolution | VaryingConvolution, number: int) -> None:
+        super().__init__(op, number)
+        self.stencil = Stencil(op)
 
     @property
     def width(self) -> float:

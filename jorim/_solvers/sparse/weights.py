@@ -20,7 +20,7 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jorim._core import rng
@@ -65,6 +65,7 @@ class _Global(NamedTuple):
     c: Array
     sizes: Array  # for each row of F, the square of the terms that cancel in it, over Sⱼⱼ
     noise: Array  # η²
+    probes: Array  # random signs, with a row for each measurement
 
 
 class _Tile(NamedTuple):
@@ -134,11 +135,10 @@ def _global_terms(problem: Problem, model: Model, V: Array) -> _Global:
         V, U, H = V @ C, U @ C, H @ C
     v, c = _mean_terms(problem, model)
     a = adjoint(V) @ v
-    sizes = _squared(H).sum(1)
+    sizes, probes = _squared(H).sum(1), rng.signs(0, (model.m, _PROBES), model.dtype)
     if model.P is not None:
-        probes = data_deviations(model)[:, None] * rng.signs(0, (model.m, _PROBES), model.dtype)
-        sizes += _squared(model.P @ probes).mean(1)
-    return _Global(V, U, H, a, v - U @ a, c - H @ a, frozen(sizes), frozen(model.eta**2))
+        sizes += _squared(model.P @ (data_deviations(model)[:, None] * probes)).mean(1)
+    return _Global(V, U, H, a, v - U @ a, c - H @ a, *frozen((sizes, model.eta**2)), probes)
 
 
 def _solve_tile(shared: _Global, S: Array, F: Array, rows: Array, J: Array, _: Array) -> _Tile:
@@ -153,9 +153,11 @@ def _solve_tile(shared: _Global, S: Array, F: Array, rows: Array, J: Array, _: A
     K = scale[:, None] * (S - U @ adjoint(U)) * scale[None] + jnp.diag(scale == 0)
     L, shift = factor_with_margin(K, _margin(width, S.dtype))
 
-    probes = rng.signs(0, (width, _PROBES), S.dtype) * (scale > 0)[:, None]
-    sides = scale[:, None] * jnp.hstack([adjoint(F - H @ adjoint(U)), v[:, None]])
-    halves = solve_triangular(L, jnp.hstack([sides, probes]), lower=True)
+    # XLA is slow if it fuses the reading of F with these transpositions.
+    F = lax.optimization_barrier(F - H @ adjoint(U))
+    sides = scale[:, None] * jnp.hstack([adjoint(F), v[:, None]])
+    probes = part(shared.probes, J) * (scale > 0)[:, None]
+    halves = solve_triangular(L, jnp.hstack(lax.optimization_barrier([sides, probes])), lower=True)
     half, half_v, half_probes = jnp.split(halves, [height, height + 1], axis=1)
 
     alone = 1 + _squared(shared.a).sum()
@@ -174,10 +176,8 @@ def _solve_tile(shared: _Global, S: Array, F: Array, rows: Array, J: Array, _: A
     X = jnp.outer(beta - c / alone, jnp.conj(shared.a)) - Z.T @ U
     # A row that may only have been fitted to rounding errors is left out. Its derivatives stay.
     dropped = excess > gains
-    Z, X, gains = (
-        x - frozen(jnp.where(where, x, 0))
-        for x, where in [(Z, dropped[None]), (X, dropped[:, None]), (gains, dropped)]
-    )
+    Z, X = Z - frozen(Z * dropped[None]), X - frozen(X * dropped[:, None])
+    gains -= frozen(gains * dropped)
     return _Tile(Z, X, gains.sum(), excess.sum(), jnp.sqrt(variances.max()), shift)
 
 
