@@ -42,6 +42,7 @@ SIMULATED = (
     *(_ordinary.repair_ct, _scans.back_projection, _blurs.motion),
     *(_first_calls.first_calls, _pairs.cross_validation, _streams.stream, _streams.draws),
     *(_sparse.lens, _sparse.lens_memory, _sparse.adaptive_optics),
+    _pairs.groups,
     *(_scaling.crossover, _scaling.growth, _scaling.large_image, _scaling.volume),
 )
 CASES = {case.__name__: case for case in MEASURED + SIMULATED}

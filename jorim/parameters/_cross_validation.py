@@ -2,7 +2,7 @@
 
 The arguments are checked and reduced in JAX. The search runs on the host, in double precision
 whatever their type: `_held_out_error` has the formulas, and `_search` the minimisation.
-`_folds` does the same for `Moments`.
+For large groups and for `Moments`, `_folds` finds the same errors from sums over each group.
 """
 
 import functools
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorim._core.arrays import ROUNDOFF, epsilon, is_complex, is_traced, on_device, real_dtype
+from jorim._core.arrays import ROUNDOFF, epsilon, is_traced, on_device, real_dtype
 from jorim._core.callback import scalar_on_host
 from jorim._core.control import compiled, frozen
 from jorim._core.typing import ArrayLike
@@ -27,7 +27,8 @@ from jorim._problem.problem import Problem
 from jorim._problem.status import warn
 from jorim.operators._convert import OperatorLike
 from jorim.parameters._centring import centred_sets, needing_offsets, order_by_null_space
-from jorim.parameters._folds import fold_problems, normalized_folds, search_folds
+from jorim.parameters._folds import Folds, fold_of_pairs
+from jorim.parameters._folds_of_moments import reduce_folds, search_folds
 from jorim.parameters._held_out_error import HeldOutError, Offsets
 from jorim.parameters._rules import ROUNDING
 from jorim.parameters._search import SEARCH_MARGIN, Choice, minimize
@@ -40,6 +41,9 @@ _GAP = 10
 
 _NULL = 1e-4
 """Below this multiple of the largest, a σ may be what centring in single precision left of zero."""
+
+_LARGE_GROUP = 1 / 3
+"""From about this many pairs for each measurement, a group is left out more quickly by its sums."""
 
 _AT_AN_END = {
     -1: (
@@ -104,18 +108,16 @@ def cross_validate(
     """
     given: Any = data
     options: dict[str, Any] = {"P": P, "observed": observed, "affine": affine}
-    parts: tuple[Array, ...]
+    parts: Sequence[Array]
     if images is None or (isinstance(data, Sequence) and any(isinstance(x, Moments) for x in data)):
-        problems = fold_problems(given, images, options)
-        labels, problem = _as_labels(groups, len(problems), "folds"), problems[0]
-        search = functools.partial(search_folds, labels, problem.affine)
-        parts = normalized_folds(*frozen((problems, [fold.count for fold in given])))
+        parts, affine = reduce_folds(given, images, options)
+        search = functools.partial(search_folds, _as_labels(groups, len(given), "folds"), affine)
     else:
         problem = Problem.from_pairs(given, images, 0.0, **options)
         labels = _as_labels(groups, problem.shape[1], "pairs")
         search = functools.partial(_search, labels, problem.affine)
         parts = _normalized(frozen(problem))
-    dtype = real_dtype(problem.dtype)
+    dtype = real_dtype(parts[0].dtype)
     if is_traced(parts):
         return scalar_on_host(lambda *parts: search(*parts).eta, parts, dtype)
     choice = search(*jax.device_get(parts))
@@ -156,7 +158,7 @@ def _groups_by_size(labels: np.ndarray) -> list[np.ndarray]:
 def _normalized(problem: Problem) -> tuple[Array, Array, Array]:
     """The data and the errors of P, each over its largest entry; and the data's largest entry.
 
-    Each has the pairs as its columns, and is a stack of its real part and any imaginary one.
+    Each has the pairs as its columns.
     """
     problem = reduced(problem)
     assert problem.target is not None
@@ -165,8 +167,7 @@ def _normalized(problem: Problem) -> tuple[Array, Array, Array]:
     def normalize(M: Array) -> Array:
         M = divide(M, jnp.max(jnp.abs(M)))
         # Only MᴴM matters. QR spares the host most rows, where it costs less than it saves.
-        M = jnp.linalg.qr(M, mode="r") if len(M) > 2 * M.shape[1] else M
-        return jnp.stack([M.real, M.imag]) if is_complex(M.dtype) else M[None]
+        return jnp.linalg.qr(M, mode="r") if len(M) > 2 * M.shape[1] else M
 
     # A fault that could not be raised has made eta NaN.
     scale = jnp.max(jnp.abs(data)) + problem.eta
@@ -175,12 +176,16 @@ def _normalized(problem: Problem) -> tuple[Array, Array, Array]:
 
 def _search(labels: np.ndarray, affine: bool, *parts: np.ndarray) -> Choice:
     """The best eta, from the results of `_normalized`; NaN if they are not usable."""
-    data, misfit = (_as_rows(part) for part in parts[:2])
-    scale = float(parts[2])
+    data, misfit, scale = parts[0].conj().T, parts[1].conj().T, float(parts[2])
     if not (0 < scale < math.inf and np.isfinite(misfit).all()):
         return Choice(math.nan)
-    data = data[:, data.any(axis=0)]  # a dead channel would make the Gram matrix singular
-    Q, U, sigma = _factorize(data, misfit, labels, affine)
+    if not (alive := data.any(axis=0)).all():  # a dead channel would make the Gram matrix singular
+        data = data[:, alive]
+    data, misfit = (np.asarray(rows, np.result_type(rows, float)) for rows in (data, misfit))
+    sets = centred_sets(data, misfit, np.arange(len(data)))
+    if (choice := _by_sums(data, misfit, sets, labels, affine)) is not None:
+        return Choice(scale * choice.eta, choice.end)
+    Q, U, sigma = _factorize(data, misfit, sets, labels, affine)
     if not sigma.size:
         return Choice(math.nan)
     error_of = functools.partial(HeldOutError, Q, U, sigma, groups=_groups_by_size(labels))
@@ -203,14 +208,27 @@ def _search(labels: np.ndarray, affine: bool, *parts: np.ndarray) -> Choice:
     return Choice(scale * eta, -1 if exact or interpolates(eta) else end)
 
 
-def _as_rows(parts: np.ndarray) -> np.ndarray:
-    """One result of `_normalized`, in double precision and with a row for each pair."""
-    parts = np.asarray(parts, np.float64)
-    return parts[0].T if len(parts) == 1 else parts[0].T - 1j * parts[1].T
+def _by_sums(
+    data: np.ndarray, misfit: np.ndarray, sets: list[np.ndarray], labels: np.ndarray, affine: bool
+) -> Choice | None:
+    """The best eta for a few large groups; None for others, or if their sums lose too many digits.
+
+    The sums allow for one offset at most, and cannot tell that some pairs follow from others. That
+    matters only if there are fewer than two pairs for each measurement.
+    """
+    (count, m), groups = data.shape, labels.max() + 1
+    if count < max(2, _LARGE_GROUP * groups) * m or groups > m:
+        return None
+    offsets = needing_offsets(sets, labels, affine)
+    if any(len(members) < count for members in offsets):
+        return None
+    folds = [fold_of_pairs(data, misfit, np.flatnonzero(labels == x)) for x in range(groups)]
+    choice, resolved = Folds(folds, 0.0).search(np.arange(groups), bool(offsets))
+    return Choice(count**0.5 * choice.eta, choice.end) if resolved else None  # rows are b/√k
 
 
 def _factorize(
-    data: np.ndarray, misfit: np.ndarray, labels: np.ndarray, affine: bool
+    data: np.ndarray, misfit: np.ndarray, sets: list[np.ndarray], labels: np.ndarray, affine: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Q, U and σ, with an offset for each set of pairs that was centred."""
 
@@ -218,7 +236,6 @@ def _factorize(
         offsets = Offsets(needing_offsets(sets, labels, affine), len(data))
         return offsets.Q, *offsets.left_singular(data)
 
-    sets = centred_sets(data, misfit, np.arange(len(data)))
     Q, U, sigma = factorize(sets)
     rank = np.count_nonzero(sigma > _NULL * sigma[:1])
     if sets and rank < min(len(data) - len(sets), data.shape[1] + 1):

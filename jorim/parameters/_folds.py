@@ -1,4 +1,4 @@
-"""The cross-validation error of ridge regression, from the `Moments` of each fold.
+"""The cross-validation error of ridge regression, from the sums over each fold. In NumPy.
 
 Let S and C be the second moments of the data, and of P's errors with the data, in the other folds.
 With S = V·diag(λ)·Vᴴ and gᵢ = 1/(λᵢ + η²), they give the update CV·diag(g)·Vᴴ. If S′ and C′ are the
@@ -9,134 +9,128 @@ sums of the same products over the fold that is left out, its squared error is q
 where e is the squared error of P. So each fold takes one eigendecomposition, and each η only O(m²).
 """
 
-import math
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jorim._core.arrays import ROUNDOFF, epsilon, is_complex
-from jorim._core.control import compiled
-from jorim._linalg.columns import divide
-from jorim._model.reduction import observed_rows, reduced
-from jorim._problem.equivalent_pairs import equivalent_pairs
-from jorim._problem.moments import Moments, require_alike
-from jorim._problem.problem import Problem
+from jorim._core.arrays import ROUNDOFF
 from jorim.parameters._centring import sums_to_zero
-from jorim.parameters._search import SEARCH_MARGIN, Choice, minimize
+from jorim.parameters._search import SEARCH_MARGIN, Choice, log_grid, minimize_on_grid
+
+_EPS = float(np.finfo(float).eps)
+
+_EIGENVALUE_RANGE = 1e-10
+"""Down to this fraction of its largest, S gives its eigenvalues to five digits."""
+
+_DEPENDENT_SHARE = 0.1
+"""Up to this share of the eigenvalues may be smaller, as they are after an average reference. If
+more are, or a whole channel is that small, they may hold the signal, as beside a huge mean."""
+
+_ERROR_RANGE = 1e-7
+"""Down to this fraction of e, the error has the seven digits that the search for η needs."""
 
 
-def fold_problems(folds: Any, images: Any, options: dict[str, Any]) -> list[Problem]:
-    """The problem of each fold, once the folds are seen to go together."""
-    if not isinstance(folds, Sequence) or not all(isinstance(fold, Moments) for fold in folds):
-        raise TypeError(
-            "without images, data must be a list of jorim.Moments, one for each fold, "
-            f"got {type(folds).__name__}" + " of other things" * isinstance(folds, Sequence)
-        )
-    if images is not None:
-        raise TypeError("images must be left out if data are Moments, which hold the images too")
-    if len(folds) < 2:
-        raise ValueError(f"data must hold at least two folds, got {len(folds)}")
-    problems, complete = [], options["observed"] is None
-    for index, fold in enumerate(folds):
-        require_alike(folds[0], fold)
-        pairs = equivalent_pairs(fold, f"fold {index}", complete=complete)
-        problems.append(Problem._with_pairs(pairs, 0.0, **options))
-    sum(folds)  # raises if they differ in what is missing
-    return problems
+class Fold(NamedTuple):
+    """Sums over some pairs. Each pair is a vector z: its data b, followed by the errors d of P."""
+
+    weight: float  # the number of pairs, or their total weight
+    mean: np.ndarray  # z̄
+    squares: float  # Σ‖d − d̄‖²
+    scatter: Callable[[], np.ndarray]  # Σ(z − z̄)(b − b̄)ᴴ, which need not be stored
 
 
-@compiled()
-def normalized_folds(problems: list[Problem], counts: list[Array]) -> tuple[Array, ...]:
-    """Stacks of the data and the errors of P, as in `equivalent_pairs`, over their largest entries.
+class Folds:
+    """The folds together, whose sums have relative rounding errors of `eps`."""
 
-    Then the unexplained errors in the same unit, the counts, and the data's largest entry.
-    """
-    linear: list[Any] = [reduced(problem._replace(affine=False)) for problem in problems]
-    data = jnp.stack([observed_rows(problem, problem.A._matrix()) for problem in linear])
-    misfit = jnp.stack([problem.target._matrix() for problem in linear])
-    unexplained = jnp.stack([jnp.sum(problem._origin.unexplained) for problem in linear])
-    scale, size = jnp.max(jnp.abs(data)), jnp.max(jnp.abs(misfit))
-    # A fault that could not be raised has made eta NaN, or shows in what is missing.
-    blank = jnp.stack([problem._origin.blank for problem in linear])
-    faults = sum(problem.eta for problem in linear) + jnp.where(
-        jnp.all(blank == blank[:1]), 0, jnp.nan
-    )
-    stacks = (divide(data, scale), divide(misfit, size))
-    parts = (jnp.stack([M.real, M.imag]) if is_complex(M.dtype) else M[None] for M in stacks)
-    return *parts, divide(unexplained, size**2), jnp.stack(counts), scale + faults
+    def __init__(self, folds: list[Fold], eps: float) -> None:
+        self.folds, self.eps = folds, eps
+        self.counts, self.means, self.squares = map(np.array, list(zip(*folds, strict=True))[:3])
+        self.everything = np.ones(len(folds), bool)
+        self.total = self.scatter(self.everything)
+        self.m = self.total.shape[1]
 
+    def scatter(self, members: np.ndarray) -> np.ndarray:
+        return functools.reduce(np.add, (self.folds[i].scatter() for i in np.flatnonzero(members)))
 
-class _Quadratic(NamedTuple):
-    """The squared error on one fold, in the symbols of this module."""
-
-    values: np.ndarray  # λ
-    e: float
-    h: np.ndarray
-    M: np.ndarray
-
-    def __call__(self, eta: float) -> float:
-        g = 1 / (self.values + eta**2)
-        return float(self.e - 2 * g @ self.h + g @ self.M @ g)
-
-
-def search_folds(labels: np.ndarray, affine: bool, *parts: np.ndarray) -> Choice:
-    """The best eta, from the results of `normalized_folds`; NaN if they are not usable."""
-    if not all(np.isfinite(part).all() for part in parts) or not parts[-1] > 0:
-        return Choice(math.nan)
-    eps, double = epsilon(parts[0].dtype), [np.asarray(part, np.float64) for part in parts]
-    data, misfit = (M[0] if len(M) == 1 else M[0] + 1j * M[1] for M in double[:2])
-    unexplained, counts, scale = double[2:]
-    folds = _Folds(data, misfit, unexplained, counts)
-    affine = affine or folds.were_centred()
-    errors = [folds.error(labels == label, affine, eps) for label in np.unique(labels)]
-    values = np.concatenate([error.values for error in errors])
-    if not values.size:
-        return Choice(math.nan)
-    low, high = values.min() ** 0.5 / SEARCH_MARGIN, values.max() ** 0.5 * SEARCH_MARGIN
-    # Multiplying out the square leaves rounding errors of the size eps·e, where no minimum counts.
-    floor = ROUNDOFF * eps * sum(error.e for error in errors)
-    eta, end = minimize(lambda eta: max(sum(error(eta) for error in errors), floor), low, high)
-    return Choice(float(scale) * eta, end)
-
-
-class _Folds:
-    """The sums over each fold. The last column of `data` and of `misfit` is the fold's mean."""
-
-    def __init__(
-        self, data: np.ndarray, misfit: np.ndarray, unexplained: np.ndarray, counts: np.ndarray
-    ) -> None:
-        self.counts, self.m = counts, data.shape[1]
-        joint = np.concatenate([data, misfit], axis=1)
-        self.means, factors = joint[..., -1], joint[..., :-1]
-        self.scatters = factors @ factors[:, : self.m].conj().swapaxes(1, 2)
-        self.squares = unexplained + np.sum(np.abs(factors[:, self.m :]) ** 2, axis=(1, 2))
-
-    def sums(self, members: np.ndarray, centre: Any) -> tuple[np.ndarray, np.ndarray, float]:
+    def sums(self, members: np.ndarray, scatter: np.ndarray, centre: Any) -> Any:
         """S, C and e as sums over the pairs of some folds, less `centre`."""
-        counts, means = self.counts * members, self.means - centre
-        products = np.tensordot(counts, self.scatters, 1)
-        products += counts * means.T @ means[:, : self.m].conj()
-        e = counts @ (self.squares + np.sum(np.abs(means[:, self.m :]) ** 2, axis=1))
+        counts, means = self.counts[members], self.means[members] - centre
+        products = np.dot(counts * means.T, means[:, : self.m].conj())
+        products += scatter
+        e = self.squares[members].sum() + counts @ np.sum(np.abs(means[:, self.m :]) ** 2, axis=1)
         return products[: self.m], products[self.m :], float(e)
 
     def were_centred(self) -> bool:
         """Whether all the pairs sum to zero, so that each fold's mean follows from the others'."""
-        S, _, e = self.sums(np.ones(len(self.counts)), 0)
+        S, _, e = self.sums(self.everything, self.total, 0)
         totals, squares = np.split(self.counts @ self.means, [self.m]), (np.trace(S).real, e)
         return all(map(sums_to_zero, totals, np.array(squares) / self.counts.sum()))
 
-    def error(self, held_out: np.ndarray, affine: bool, eps: float) -> _Quadratic:
-        """The error on these folds, without the eigenvalues that are rounding errors of `eps`."""
-        weights = np.where(held_out, 0, self.counts) / self.counts[~held_out].sum()
-        centre, count = affine * weights @ self.means, self.counts[~held_out].sum()
-        S, C, _ = (part / count for part in self.sums(~held_out, centre))
-        values, V = np.linalg.eigh(S)
-        variances = weights @ np.einsum("kii->ki", self.scatters[:, : self.m]).real
-        rounding = eps * self.m**0.5 * variances @ np.abs(V) ** 2 + epsilon("float64") * values[-1]
-        values, V = (part[..., values > ROUNDOFF * rounding] for part in (values, V))
-        (S_out, C_out, e), CV = self.sums(held_out, centre), C @ V
-        h = np.sum(CV.conj() * (C_out @ V), axis=0).real
-        return _Quadratic(values, e, h, (CV.conj().T @ CV * (V.conj().T @ S_out @ V).conj()).real)
+    def search(self, labels: np.ndarray, affine: bool) -> tuple[Choice, bool]:
+        """The best eta, or NaN; and whether sums in double precision are enough to resolve it."""
+        centre = affine * self.counts @ self.means / self.counts.sum()
+        powers = np.diagonal(self.sums(self.everything, self.total, centre)[0]).real
+        if not powers.any():
+            return Choice(np.nan), False
+        # The grid has room for every λ that is kept, so that no fold's M has to be stored.
+        least_count = min(self.counts[labels != label].sum() for label in np.unique(labels))
+        least, most = _EPS * powers.mean() / self.counts.sum(), powers.sum() / least_count
+        grid = log_grid(least**0.5 / SEARCH_MARGIN, most**0.5 * SEARCH_MARGIN)
+        found = (self.errors(labels == x, affine, grid, powers.mean()) for x in np.unique(labels))
+        spectra, curves = zip(*found, strict=True)
+        values, errors = np.concatenate(spectra), np.sum(curves, axis=0)
+        if not values.size:
+            return Choice(np.nan), False
+        e = errors[-1]  # the largest eta leaves P as it is
+        ends = values.min() ** 0.5 / SEARCH_MARGIN, values.max() ** 0.5 * SEARCH_MARGIN
+        # Multiplying out the square leaves rounding errors of size eps·e, where no minimum counts.
+        score = dict(zip(grid, np.maximum(errors, ROUNDOFF * self.eps * e), strict=True))
+        first, last = np.searchsorted(grid, ends)
+        choice = minimize_on_grid(score.__getitem__, grid[max(first - 1, 0) : last + 1])
+        level = _EIGENVALUE_RANGE * values.max()
+        unresolved = self.m - min(np.count_nonzero(own > level) for own in spectra)
+        only_dependent_channels = (
+            unresolved <= _DEPENDENT_SHARE * self.m
+            and (choice.end == 0 and choice.eta**2 > level)
+            and powers[powers > 0].min() > _EIGENVALUE_RANGE * powers.max()
+        )
+        resolved = (not unresolved or only_dependent_channels) and errors.min() > _ERROR_RANGE * e
+        return choice, bool(resolved)
+
+    def errors(
+        self, held_out: np.ndarray, affine: bool, etas: np.ndarray, power: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The λ that are not rounding errors, and the error on these folds for each of `etas`.
+
+        `power` is the mean diagonal entry of the sum S over all folds.
+        """
+        count, scatter = self.counts[~held_out].sum(), self.scatter(held_out)
+        centre = affine * self.counts[~held_out] @ self.means[~held_out] / count
+        S_out, C_out, e = self.sums(held_out, scatter, centre)
+        scatter = self.total - scatter
+        S, C, _ = self.sums(~held_out, scatter, centre)
+        values, V = np.linalg.eigh(S)  # of the sums, so these are count·λ
+        variances = np.einsum("i,ij,ij->j", np.diagonal(scatter), V, V.conj()).real
+        rounding = self.eps * self.m**0.5 * variances
+        kept = values > ROUNDOFF * (rounding + _EPS * max(values[-1], power))
+        if not kept.all():
+            values, V = values[kept], V[:, kept]
+        CV, g = C @ V, 1 / (values + count * etas[:, None] ** 2)
+        h = np.einsum("ij,ij->j", CV.conj(), C_out @ V).real
+        M = V.T @ S_out.T @ V.conj()
+        M *= CV.conj().T @ CV
+        return values / count, e - 2 * g @ h + np.einsum("ij,ij->i", g @ M.real, g)
+
+
+def fold_of_pairs(data: np.ndarray, misfit: np.ndarray, members: np.ndarray) -> Fold:
+    """From some rows of the data and of the errors of P, in double precision."""
+    B, D = (rows.T.take(members, axis=1) for rows in (data, misfit))  # the order in memory
+    means = B.mean(axis=1), D.mean(axis=1)
+    B -= means[0][:, None]
+    D -= means[1][:, None]
+    scatter = np.empty((len(B) + len(D), len(B)), np.result_type(B, D))
+    for rows, part in zip((B, D), np.split(scatter, [len(B)]), strict=True):
+        np.matmul(rows, B.conj().T, out=part)
+    return Fold(len(members), np.concatenate(means), np.vdot(D, D).real, lambda: scatter)

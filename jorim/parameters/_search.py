@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -34,30 +34,33 @@ _PLATEAU = 1e-6
 """A minimum within this relative distance of all values up to an end counts as that end."""
 
 
-def _grid(low: float, high: float) -> np.ndarray:
+def log_grid(low: float, high: float) -> np.ndarray:
     """At least five values of η from `low` to `high`, equally spaced in log η."""
     intervals = max(_POINTS_PER_DECADE * math.log10(high / low), 1)
     return np.geomspace(low, high, 1 + _ESTIMATE_STRIDE * math.ceil(intervals / _ESTIMATE_STRIDE))
 
 
-def minimize(
+def minimize(score: Score, low: float, high: float, **options: Any) -> Choice:
+    """The global minimum of `score` between `low` and `high`."""
+    return minimize_on_grid(score, log_grid(low, high), **options)
+
+
+def minimize_on_grid(
     score: Score,
-    low: float,
-    high: float,
+    grid: np.ndarray,
     *,
     last_resort: Callable[[float], bool] = lambda _: False,
     estimate: Score | None = None,
 ) -> Choice:
-    """The global minimum of `score` between `low` and `high`.
+    """The global minimum of `score` within a grid, at whose points alone it is evaluated.
 
     Args:
         score: the function of η.
-        low, high: the range.
+        grid: a result of `log_grid`, or a part of one.
         last_resort: whether a local minimum at this η should count only if all are of that kind.
         estimate: a cheaper approximation of `score`. If given, it locates the local
             minima, and `score` is evaluated only near them.
     """
-    grid = _grid(low, high)
     value = functools.cache(lambda index: score(grid[index]))
     rough = value if estimate is None else functools.cache(lambda index: estimate(grid[index]))
     indices = range(0, len(grid), 1 if estimate is None else _ESTIMATE_STRIDE)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tracemalloc
 
 import jax
 import numpy as np
@@ -160,6 +161,39 @@ def test_a_channel_that_only_one_pair_excites():
     assert cross_validate(data, images) == pytest.approx(by_least_squares(data, images), rel=1e-3)
 
 
+def with_a_channel_of_one_group(data):
+    data[50:, 0] = 0
+    return data
+
+
+LARGE_GROUPS = {
+    "plain": (lambda data: data, True),
+    "average reference": (lambda data: data - data.mean(axis=1, keepdims=True), True),
+    "a channel of one group": (with_a_channel_of_one_group, True),
+    "mixed units": (lambda data: data * np.r_[1e9, np.ones(19)][None], False),
+    "very large mean": (lambda data: data + 3e5, False),
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("case", LARGE_GROUPS)
+def test_large_groups_are_left_out_by_their_sums_where_those_suffice(case, dtype, monkeypatch):
+    (data, images), (change, by_sums) = noisy_pairs(200, 20), LARGE_GROUPS[case]
+    data, groups = change(data).astype(dtype), np.arange(200) // 50
+    if by_sums:
+        monkeypatch.delattr("jorim.parameters._cross_validation.HeldOutError")
+    found = cross_validate(data, images.astype(dtype), groups=groups)
+    expected = by_least_squares(data.astype(float), images, groups=groups)
+    assert found == pytest.approx(expected, rel=1e-3 if by_sums else 2e-2)
+
+
+def test_large_groups_of_pairs_that_were_centred():
+    together, groups = np.zeros(200), np.arange(200) // 50
+    data, images = (centred(array, together) for array in noisy_pairs(200, 20))
+    expected = by_least_squares(data, images, together, groups)
+    assert cross_validate(data, images, groups=groups) == pytest.approx(expected, rel=1e-3)
+
+
 ON_ONE_CORE = """
 import os
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
@@ -242,6 +276,17 @@ def test_folds_of_pairs_that_were_centred_get_an_offset():
     centred = {name: arguments[name] - arguments[name].mean(0) for name in ("data", "images")}
     folds, rest = as_folds(arguments | centred | {"affine": False}, groups)
     assert cross_validate(folds, **rest) == pytest.approx(by_refitting(arguments, groups), rel=1e-3)
+
+
+def test_the_host_holds_only_a_few_folds_at_a_time():
+    data, images = noisy_pairs(50 * 40, 30, 1000)
+    folds = [jorim.Moments(data[i::50], images[i::50]) for i in range(50)]
+    cross_validate(folds[:2])
+    tracemalloc.start()
+    cross_validate(folds)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.5 * sum(fold._scatter.nbytes for fold in folds)
 
 
 def test_mistakes_with_folds_are_named():
