@@ -20,12 +20,15 @@ from jorim._problem.update import as_rank
 from jorim._risk.risk import probes_for
 from jorim._risk.solution import Solution, require_solution
 from jorim._solvers.closed_form import dense_solution
-from jorim._solvers.convergence import as_tolerances
+from jorim._solvers.convergence import Tolerances, as_tolerances
 from jorim._solvers.derivative import Sensitivity, differentiable
 from jorim._solvers.iterative import iterative_solution, step_work
 from jorim._solvers.lobpcg.state import Options
 from jorim.operators import Operator, as_operator
 from jorim.operators._convert import OperatorLike
+
+DEFAULT_TOLERANCES = Tolerances(None, 1e-4, 1000)
+"""As the defaults of `solve`."""
 
 _TIGHT = 1e-6
 """Whoever asks for this accuracy will not want an estimate of f."""
@@ -85,10 +88,39 @@ def solve(
     if init is not None:
         require_solution(problem, init, "init", rank)
     given = None if preconditioner is None else _as_preconditioner(preconditioner, problem)
-    tight = not is_traced(accuracy) and jax.device_get(tolerances.accuracy) <= _TIGHT
+    start = None if init is None else init.Y
+    solution = solve_quietly(
+        problem,
+        rank,
+        tolerances,
+        start,
+        given,
+        key,
+        probes,
+        matrix_free=matrix_free,
+        progress=progress,
+    )
+    warn_unless_converged("solve", solution.status, problem.dtype, solution._reason)
+    return solution
+
+
+def solve_quietly(
+    problem: Problem,
+    rank: int,
+    tolerances: Tolerances,
+    start: Array | None = None,
+    given: Operator | None = None,
+    key: Array | None = None,
+    probes: int | None = None,
+    *,
+    matrix_free: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """`solve` for arguments that have been checked, with no warning. `start` is an earlier Y."""
+    tight = not is_traced(tolerances.accuracy) and jax.device_get(tolerances.accuracy) <= _TIGHT
     count, seed = probes_for(problem, probes, exact=bool(tight)), seed_from(key)
     limit, (fixed, tolerances) = tolerances.max_iterations, frozen((problem, tolerances))
-    start, given = frozen((None if init is None else init.Y, given))
+    start, given = frozen((start, given))
     options = Options(rank, count, label="solve" if progress else None)
     options = options._replace(
         reuse_probes=probes is None and count is not None, may_be_singular=may_be_singular(fixed)
@@ -109,7 +141,6 @@ def solve(
     choose = for_update if given is None else for_given_preconditioner
     attempts = choose(fixed if is_direct else problem, request)  # `frozen` traces every array
     solution, sensitivity = _best_of(attempts, run)
-    warn_unless_converged("solve", solution.status, problem.dtype, solution._reason)
     return differentiable(problem, solution, sensitivity, count)
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from jorim._core.arrays import is_traced
 from jorim._core.foreign import to_numpy
+from jorim._model.locations import known_to_be_observed
 from jorim._model.patches import Tiles, tile_work
 from jorim._problem.problem import Problem, in_words
 
@@ -40,13 +40,6 @@ def as_pattern(pattern: Any, problem: Problem) -> Any:
 
 def count_entries(pattern: Any) -> int:
     return int(pattern.nnz if scipy.sparse.issparse(pattern) else np.count_nonzero(pattern))
-
-
-def known_to_be_observed(problem: Problem) -> np.ndarray:
-    """A mask of the measurements that may get a weight. A traced mask makes the others zero."""
-    if problem.observed is None or is_traced(problem.observed):
-        return np.ones(problem.shape[0], bool)
-    return np.asarray(problem.observed)
 
 
 def as_tiles(pattern: Any, problem: Problem) -> Tiles:

@@ -8,7 +8,6 @@
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,24 +15,22 @@ import numpy as np
 import scipy
 from jax import Array, lax
 
-from jorim._core.arrays import Shape, is_traced
+from jorim._core.arrays import is_traced
 from jorim._core.batches import map_in_batches
 from jorim._core.control import compiled, frozen
 from jorim._covariance.dense import Factorized, factorize
 from jorim._linalg.columns import adjoint, block_width, root
 from jorim._model.costs import Costs
+from jorim._model.locations import box_sides, centroids, grid_of, known_to_be_observed, now
 from jorim._model.patches import Tiles
 from jorim._model.products import Model
-from jorim._model.submatrices import local_parts
 from jorim._model.variances import data_variances
 from jorim._problem.problem import Problem
 from jorim._solvers.sparse.pattern import (
     HOW_TO_MAKE_ONE,
     cut_into_tiles,
-    known_to_be_observed,
     with_columns,
 )
-from jorim.operators import Operator
 from jorim.operators._structure import diagonal_of
 from jorim.operators._submatrix import NoEntries
 
@@ -45,9 +42,6 @@ _TALLEST = 16
 
 _SURROUNDING = 4
 """A tile has at least this many times as many weights as there are measurements within it."""
-
-_LOCAL = 0.9
-"""The length of the mean of exp(2πi·x/N), for a row of |A|² that is spread over N/14 pixels."""
 
 
 def placed(problem: Problem, count: int, max_bytes: float) -> Tiles:
@@ -74,14 +68,8 @@ def placed(problem: Problem, count: int, max_bytes: float) -> Tiles:
             f"{(q, m)} does not fit in max_bytes, and A is not a sparse matrix or a blur that "
             f"measures small regions of a grid. {HOW_TO_MAKE_ONE}"
         )
-    columns = _now(_largest_weights, problem, count)
+    columns = now(_largest_weights, problem, count)
     return with_columns(scipy.sparse.eye_array(q, dtype=bool, format="csr"), columns, m)
-
-
-def _now(function: Any, *arguments: Any) -> np.ndarray:
-    """A compiled function's value for concrete arguments, even within `jit`."""
-    with jax.core.eval_context():
-        return np.asarray(function(*arguments))
 
 
 @compiled("count")
@@ -100,17 +88,17 @@ def _largest_weights(problem: Problem, count: int) -> Array:
 
 
 def _by_distance(problem: Problem, count: int, observed: np.ndarray) -> Tiles | None:
-    (q, m), grid = problem._inverse_shape, _grid(problem)
+    (q, m), grid = problem._inverse_shape, grid_of(problem)
     try:
-        sensors = _centroids(problem.A, grid)
+        sensors = centroids(problem.A, grid)
         pixels = np.indices(grid).reshape(len(grid), -1).T
-        pixels = pixels if problem.target is None else _centroids(problem.target, grid)
+        pixels = pixels if problem.target is None else centroids(problem.target, grid)
     except NoEntries:
         return None
     observed = observed[np.isfinite(sensors[observed, 0])]  # the others see nothing
     rows = np.flatnonzero(np.isfinite(pixels[:, 0]))
     height = int(np.clip(count * q / (_SURROUNDING * len(observed)), 1, _TALLEST))
-    sides = _sides(grid, height * math.prod(grid) / q)
+    sides = box_sides(grid, height * math.prod(grid) / q)
     cells = np.ravel_multi_index(((pixels[rows] + 0.5) // sides).astype(int).T, grid, mode="clip")
     order = np.argsort(cells, kind="stable")
     firsts = np.flatnonzero(np.diff(cells[order], prepend=-1))
@@ -119,46 +107,3 @@ def _by_distance(problem: Problem, count: int, observed: np.ndarray) -> Tiles | 
     count = min(count, len(observed))
     nearest = scipy.spatial.KDTree(sensors[observed], balanced_tree=False).query(centres, count)[1]
     return with_columns(tiles, observed[nearest.reshape(-1, count)], m)
-
-
-def _grid(problem: Problem) -> Shape:
-    """The shape of the unknown. A matrix has flat images, so another argument may have to say."""
-    shapes = [problem.A.in_shape]
-    shapes += [op.in_shape for op in (problem.prior.cov, problem.target) if op is not None]
-    if problem.P is not None and problem.target is None:
-        shapes.append(problem.P.out_shape)
-    return max(shapes, key=len)
-
-
-def _sides(grid: Shape, cells: float) -> np.ndarray:
-    """Of a box with up to this many cells, as near to a cube as powers of two allow."""
-    sides = np.ones(len(grid), int)
-    while 2 * sides.prod() <= cells and np.any(sides < grid):
-        sides[np.argmin(np.where(sides < grid, sides, np.inf))] *= 2
-    return sides
-
-
-def _centroids(op: Operator, grid: Shape) -> np.ndarray:
-    """Of the rows of |op|², with NaN for an empty row. Raises `NoEntries` unless they are local."""
-    means = _now(_circular_means, op, grid)
-    used = np.isfinite(means[:, 0])
-    # A short axis, such as one for colours, may be mixed freely.
-    spread = np.abs(means[used][:, np.array(grid) == max(grid)])
-    if not spread.size or np.median(spread) < _LOCAL:
-        raise NoEntries
-    return np.angle(means).astype(float) / (2 * np.pi) % 1 * np.array(grid) - 0.5
-
-
-@compiled("grid")
-def _circular_means(op: Operator, grid: Shape) -> Array:
-    """For each row and axis, the mean of exp(2πi·(x + ½)/N), which suits periodic edges too."""
-    (entries,) = local_parts([op])
-    if entries is None:
-        raise NoEntries
-    angles = [
-        2 * jnp.pi * (x + 0.5) / size for x, size in zip(jnp.indices(grid), grid, strict=True)
-    ]
-    waves = [jnp.ones(grid), *map(jnp.cos, angles), *map(jnp.sin, angles)]
-    sums = jnp.real(entries.squared() @ jnp.stack([wave.ravel() for wave in waves], axis=1))
-    cosines, sines = jnp.split(sums[:, 1:] / sums[:, :1], 2, axis=1)
-    return lax.complex(cosines, sines)

@@ -21,7 +21,7 @@ from jorim._problem.status import Reason, warn_unless_converged
 from jorim._problem.update import as_rank
 from jorim._risk.risk import PROBES, probes_for, risk
 from jorim._solvers.convergence import SAFETY, Findings, reason_for, rounding_floor
-from jorim._solvers.solve import solve
+from jorim._solvers.solve import DEFAULT_TOLERANCES, solve_quietly
 from jorim._solvers.sparse.pattern import as_pattern, as_tiles, count_entries
 from jorim._solvers.sparse.placement import placed
 from jorim._solvers.sparse.solution import SparseSolution
@@ -125,7 +125,7 @@ def _directions(problem: Problem, rank: int, progress: bool) -> tuple[Any, Any]:
     """The Y of `solve`, and a `Reason` if it is not within this function's own accuracy."""
     if not rank:
         return np.zeros((problem.shape[0], 0), problem.dtype), np.int32(Reason.NONE)
-    found = solve(problem, rank, progress=progress)
+    found = solve_quietly(problem, rank, DEFAULT_TOLERANCES, progress=progress)
     enough = frozen(found.excess <= _ACCURACY * found.f)
     return found.Y, jnp.where(enough, Reason.NONE, found._reason).astype(np.int32)
 
