@@ -20,6 +20,7 @@ from jorim._storage.archive import LATEST, LINEAR
 from jorim._storage.budget import Budget, growth
 from jorim.operators import Convolution, Dense, Diagonal, Identity, LowRank, Operator, Sparse
 from jorim.operators._algebra import Adjoint, Conjugate, Product, Reshaped, Scaled, Sum
+from jorim.operators._backprojection import BackProjector
 from jorim.operators._filter import Filter, at_negated_frequencies
 from jorim.operators._inverse import Inverse
 from jorim.operators._plain import Mask
@@ -59,6 +60,9 @@ KINDS = {
     "TiledSparse": Kind(Tiled, arrays=("weights", "rows", "columns"), version=LATEST),
     "VaryingConvolution": Kind(
         VaryingConvolution, arrays=("psfs",), settings=("positions", "boundary"), version=LATEST
+    ),
+    "BackProjector": Kind(
+        BackProjector, (), ("angles", "gaps"), ("spacing", "offset", "source", "detector"), LATEST
     ),
 }
 _NAMES = {kind.cls: name for name, kind in KINDS.items()}
@@ -132,6 +136,8 @@ def _fields(op: Operator) -> dict[str, Any]:
         if np.allclose(gains, op.gains, rtol=0, atol=rounding):
             return vars(op)
         return {"gains": gains, "transform": op.transform}
+    if isinstance(op, BackProjector):
+        return op.to_fields()
     if isinstance(op, Identity):
         return {"dtype": None if op._dtype is None else op._dtype.name}
     if isinstance(op, Scaled):
@@ -215,6 +221,8 @@ def _construct(cls: Any, fields: dict[str, Any], shapes: list[Any], budget: Budg
         scalar = complex(real, *imaginary) if imaginary else float(real)
         typed = scalar if fields["dtype"] is None else np.array(scalar, fields["dtype"])
         return Scaled(typed, fields["operator"])
+    if cls is BackProjector:
+        return BackProjector.from_fields(out_shape, **fields)
     if cls is Reshaped:
         return Reshaped(fields["operator"], in_shape, out_shape)
     if cls in (Identity, Convolution, VaryingConvolution):

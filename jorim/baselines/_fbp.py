@@ -23,7 +23,7 @@ from jorim.baselines._ray_weights import ray_weights
 from jorim.operators import Convolution, Diagonal, Operator, Sparse
 from jorim.operators._backprojection import Detector, back_projector, has_wide_footprints
 from jorim.operators._joseph import Geometry
-from jorim.operators._structure import is_stored_sparse, scan_geometry
+from jorim.operators._structure import scan_geometry, stored_entries
 
 
 def _ramp(lags: np.ndarray) -> np.ndarray:
@@ -54,14 +54,14 @@ def fbp(A: Operator, *, filter: str = "ramp") -> Operator:
     neighbours make up for runs of dropped views of up to 22°.
 
     Args:
-        A: an `XRay`. If it is matrix-free, so is the result, and derivatives in the geometry
-            pass through. The result is also matrix-free if A is traced, or memory is short.
+        A: an `XRay`. If it is matrix-free, derivatives in its geometry pass through.
         filter: "ramp", or the window that damps its high frequencies. From the sharpest to the
             smoothest, those are "shepp-logan", "cosine", "hamming" and "hann".
 
     Returns:
-        An `Operator` from `A.out_shape` to `A.in_shape`. Unless it is matrix-free, it holds a
-        sparse matrix of about the size of A's, and can be saved.
+        An `Operator` from `A.out_shape` to `A.in_shape`. It can be saved. If A is stored and not
+        traced, it holds a sparse matrix with at most twice as many entries, and at most 2²⁵.
+        Otherwise it computes the weights in each product.
 
     Raises:
         TypeError: if A is not an `XRay`.
@@ -91,16 +91,14 @@ def fbp(A: Operator, *, filter: str = "ramp") -> Operator:
         weights, gaps = _weights(xp, geometry, detectors)
     detector = Detector(detectors, *margins, summed=has_wide_footprints(geometry, gaps, grid))
     kernel = _kernel(xp, geometry.spacing, detector, filter)
-    stored = is_stored_sparse(A) and not is_traced(A)  # in jit, a large constant compiles slowly
+    most_entries = 0 if is_traced(A) else 2 * stored_entries(A)  # large constants compile slowly
     with eagerly(geometry):
-        B = back_projector(geometry, gaps, grid, detector, dtype, stored)
+        B = back_projector(geometry, gaps, grid, detector, dtype, most_entries)
         R: Operator = Diagonal(weights.astype(dtype))
         if detector.width > detectors:
             pad = scipy.sparse.eye_array(detector.width, detectors, k=-margins[0], dtype=dtype)
-            R = (
-                Sparse(scipy.sparse.kron(scipy.sparse.eye_array(views, dtype=dtype), pad, "csr"))
-                @ R
-            )
+            each_view = scipy.sparse.eye_array(views, dtype=dtype)
+            R = Sparse(scipy.sparse.kron(each_view, pad, "csr")) @ R
         ramp = Convolution(kernel.astype(dtype)[None], B.in_shape, boundary="constant")
         return (B @ ramp @ R).reshape(A.out_shape, grid)
 
@@ -124,4 +122,5 @@ def _kernel(xp: Any, spacing: Any, detector: Detector, name: str) -> Any:
         kernel = np.cumsum(kernel) - kernel
     # Rays that are closer than the pixels are averaged over one, or their noise would be aliased.
     footprint = xp.maximum(1 - abs(np.arange(1 - measured, measured, dtype=dtype)) * spacing, 0)
-    return xp.convolve(kernel.astype(dtype), footprint / footprint.sum(), "valid")
+    with jax.default_matmul_precision("highest"):
+        return xp.convolve(kernel.astype(dtype), footprint / footprint.sum(), "valid")

@@ -54,7 +54,7 @@ class _Rays(NamedTuple):
     step: Any  # the length of the ray between two samples
 
 
-def _rays(xp: Any, geometry: Geometry, grid: Shape, detectors: int) -> _Rays:
+def scan_rays(xp: Any, geometry: Geometry, grid: Shape, detectors: int) -> _Rays:
     """Each field is views × detectors."""
     radians = xp.deg2rad(geometry.angles)[:, None]
     cos, sin = xp.cos(radians), xp.sin(radians)
@@ -94,7 +94,7 @@ def projection_matrix(geometry: Geometry, grid: Shape, detectors: int, dtype: An
         pointers = np.append(0, np.cumsum(used.sum(axis=(1, 2)))).astype(np.int32)
         return scipy.sparse.csr_array((weights[used].astype(dtype), pixels[used], pointers), shape)
 
-    views = list(map(one_view, *_rays(np, geometry, grid, detectors)))
+    views = list(map(one_view, *scan_rays(np, geometry, grid, detectors)))
     return scipy.sparse.vstack(views, format="csr")
 
 
@@ -107,7 +107,7 @@ class RayTracer(Builtin):
 
     def _accumulate(self, add: Any, total: Array) -> Array:
         """`total = add(total, pixels, weights)`, for every sample of the rays."""
-        rays = _rays(jnp, self.geometry, self.in_shape, self.out_shape[1])
+        rays = scan_rays(jnp, self.geometry, self.in_shape, self.out_shape[1])
         rays = jax.tree.map(jnp.ravel, rays)
 
         @jax.checkpoint  # or reverse mode would store every weight

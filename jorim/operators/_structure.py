@@ -95,9 +95,10 @@ def scan_geometry(op: Any) -> Geometry | None:
     return op._geometry() if isinstance(op, XRay) else None
 
 
-def is_stored_sparse(op: Operator) -> bool:
-    """Whether `op` is held as one sparse matrix."""
-    return isinstance(unshaped(op), Sparse)
+def stored_entries(op: Operator) -> int:
+    """How many entries `op` holds if it is one sparse matrix, and otherwise 0."""
+    op = unshaped(op)
+    return op._by_row.values.size if isinstance(op, Sparse) else 0
 
 
 def split_factor(op: Operator) -> tuple[Array | None, Operator]:

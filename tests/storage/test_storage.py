@@ -23,7 +23,6 @@ import jorim
 from jorim._storage import load, records, save
 from jorim.operators import Convolution, Dense, Diagonal, Identity, LowRank, Sparse, from_function
 from jorim.operators._algebra import Builtin, Composite
-from jorim.operators._backprojection import BackProjector
 from jorim.operators._complement import Complement
 from jorim.operators._cosine import Cosine
 from jorim.operators._filter import Filter
@@ -130,9 +129,10 @@ def test_targets_and_pairs_need_only_version_1(case, path):
 def test_every_built_in_kind_can_be_stored_and_has_a_stored_file():
     classes = {*Builtin.__subclasses__(), *Composite.__subclasses__()} - {Composite}
     classes -= {Cosine, Complement}  # they never leave the solver
-    classes -= {RayTracer, BackProjector}  # a matrix-free XRay and its fbp are refused
+    classes -= {RayTracer}  # a matrix-free XRay is refused
     names = {cls.__name__ for cls in classes if cls.__module__.startswith("jorim.operators")}
     stored = {type(load(file)).__name__ for file in STORED.iterdir()}
+    stored.add(type(load(STORED.with_name("version_4") / "back_projector.npz")).__name__)
     assert names == set(records.KINDS) == stored
 
 
