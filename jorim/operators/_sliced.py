@@ -37,7 +37,7 @@ class Slices(NamedTuple):
         """The product as one gather for each position in a slice, which XLA fuses into a loop."""
         # Without the barrier, the loop would test every entry for being padding. And it would take
         # each position's indices from an array of their own, which needs a kernel of its own.
-        X, columns = jax.lax.optimization_barrier((with_zero_row(X), self.columns))
+        X, columns = jax.lax.optimization_barrier((_with_zero_row(X), self.columns))
         terms = [
             self.values[:, j, None]
             * X.at[columns[:, j]].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -52,7 +52,7 @@ class Slices(NamedTuple):
         values, columns = self.values.astype(X.dtype), self.columns.astype(self.pointers.dtype)
         shape = len(self.pointers) - 1, len(X) + 1
         matrix = BCSR((values.ravel(), columns.ravel(), self.pointers), shape=shape)
-        return matrix @ with_zero_row(X)
+        return matrix @ _with_zero_row(X)
 
     def row_sums(self, of_slices: Any) -> Array:
         """For each row, the sum of what `of_slices` holds for its slices."""
@@ -65,7 +65,7 @@ class Slices(NamedTuple):
 register_for_export(Slices)
 
 
-def with_zero_row(X: Array) -> Array:
+def _with_zero_row(X: Array) -> Array:
     """Padding reads the extra row, so that a NaN in X reaches only the rows that use it."""
     return jnp.pad(X, ((0, 1), (0, 0)))
 

@@ -101,6 +101,13 @@ def stored_entries(op: Operator) -> int:
     return op._by_row.values.size if isinstance(op, Sparse) else 0
 
 
+def has_convolution(tree: Any) -> bool:
+    """Whether a blur or a filter is among the parts of the operators in a pytree."""
+    return any(
+        isinstance(op, Convolution | VaryingConvolution | Filter) for op in operators_in(tree)
+    )
+
+
 def split_factor(op: Operator) -> tuple[Array | None, Operator]:
     """A scalar that multiplies the whole of `op`, if there is one, and the rest."""
     plain = unshaped(op)

@@ -13,7 +13,7 @@ from jorim._core.arrays import Shape, is_traced, on_device
 from jorim._core.batches import even_batches
 from jorim._core.control import fori_loop
 from jorim.operators._algebra import Builtin
-from jorim.operators._sliced import Slices, with_zero_row
+from jorim.operators._sliced import Slices
 from jorim.operators._sparse import Sparse
 
 _CACHED = 2**19
@@ -21,7 +21,7 @@ _CACHED = 2**19
 
 
 class Tiled(Sparse):
-    """`weights[k, j, i]` is the entry in row `rows[k, i]` and column `columns[k, j]`.
+    """`weights[k, i, j]` is the entry in row `rows[k, i]` and column `columns[k, j]`.
 
     Padding points one past the last row or column. No row is in two tiles.
     """
@@ -36,11 +36,11 @@ class Tiled(Sparse):
         self._slots = on_device(slots[:-1])  # where each row is in `rows.ravel()`
 
     def forward(self, X: Array) -> Array:
-        by_tile = _products("kji,kjc->kic", self.weights, self.columns, X)
+        by_tile = _products("kij,kjc->kic", self.weights, self.columns, X)
         return by_tile.reshape(-1, X.shape[1]).at[self._slots].get(mode="fill", fill_value=0)
 
     def adjoint(self, Y: Array) -> Array:
-        by_tile = _products("kji,kic->kjc", self.weights, self.rows, jnp.conj(Y))
+        by_tile = _products("kij,kic->kjc", self.weights, self.rows, jnp.conj(Y))
         zeros = jnp.zeros((self.shape[1], Y.shape[1]), by_tile.dtype)
         return jnp.conj(zeros.at[self.columns].add(by_tile, mode="drop"))
 
@@ -55,18 +55,18 @@ class Tiled(Sparse):
     @property
     def _by_row(self) -> Slices:
         """The same matrix with one slice for each row, for whatever reads single entries."""
-        (m, n), (count, width, height) = self.shape, self.weights.shape
+        (m, n), (count, height, width) = self.shape, self.weights.shape
         xp: Any = jnp if is_traced(self._slots) else np
         slots = xp.asarray(self._slots)
         tiles = xp.minimum(slots // height, count - 1)
         columns = xp.where((slots < count * height)[:, None], xp.asarray(self.columns)[tiles], n)
         xp = jnp if is_traced(self) else np
-        values = xp.where(columns < n, xp.asarray(self.weights)[tiles, :, slots % height], 0)
+        values = xp.where(columns < n, xp.asarray(self.weights)[tiles, slots % height], 0)
         return Slices._make((values, columns, np.arange(m), width * np.arange(m + 1)))
 
     def _with_values(self, values: Array) -> Self:
         by_tile = jnp.asarray(values).at[self.rows].get(mode="fill", fill_value=0)
-        return self._replace(weights=by_tile.mT)
+        return self._replace(weights=by_tile)
 
     def _readable(self) -> Slices:
         return self._by_row
@@ -80,10 +80,10 @@ class Tiled(Sparse):
 
 def _products(formula: str, weights: Array, indices: Array, X: Array) -> Array:
     """For each tile, the product of its weights with the rows `indices` of X."""
-    X = lax.optimization_barrier(with_zero_row(X))
+    X = lax.optimization_barrier(X)  # or XLA would compute an entry of X each time it is read
 
     def of_tiles(weights: Array, indices: Array) -> Array:
-        gathered = X.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        gathered = X.at[indices].get(mode="fill", fill_value=0, wrap_negative_indices=False)
         return jnp.einsum(formula, weights, gathered)
 
     batches, size = even_batches(len(indices), _CACHED // (indices.shape[1] * X.shape[1]))
@@ -105,7 +105,7 @@ def _checked(weights: Array, rows: Any, columns: Any, shape: Shape) -> tuple[Any
         raise TypeError("rows and columns must be matrices of integers")
     if not weights.size or not len(rows) == len(columns):
         raise ValueError("rows and columns must have equally many tiles, and none may be empty")
-    if weights.shape != (*columns.shape, rows.shape[1]):
+    if weights.shape != (*rows.shape, columns.shape[1]):
         raise ValueError(
             f"weights of shape {weights.shape} do not fit rows of shape {rows.shape} and columns "
             f"of shape {columns.shape}"

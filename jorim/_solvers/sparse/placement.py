@@ -8,6 +8,7 @@
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ import numpy as np
 import scipy
 from jax import Array, lax
 
-from jorim._core.arrays import is_traced
+from jorim._core.arrays import Shape, is_traced
 from jorim._core.batches import map_in_batches
 from jorim._core.control import compiled, frozen
 from jorim._covariance.dense import Factorized, factorize
@@ -31,7 +32,7 @@ from jorim._solvers.sparse.pattern import (
     cut_into_tiles,
     with_columns,
 )
-from jorim.operators._structure import diagonal_of
+from jorim.operators._structure import diagonal_of, has_convolution
 from jorim.operators._submatrix import NoEntries
 
 _SMALL = 4096
@@ -66,7 +67,8 @@ def placed(problem: Problem, count: int, max_bytes: float) -> Tiles:
         raise ValueError(
             f"the {count} weights of each pixel cannot be placed: the best inverse of shape "
             f"{(q, m)} does not fit in max_bytes, and A is not a sparse matrix or a blur that "
-            f"measures small regions of a grid. {HOW_TO_MAKE_ONE}"
+            "measures small regions of a grid. If a matrix acts on images, state their shape by "
+            f"jorim.as_operator(A).reshape(image_shape, data_shape). Otherwise: {HOW_TO_MAKE_ONE}"
         )
     columns = now(_largest_weights, problem, count)
     return with_columns(scipy.sparse.eye_array(q, dtype=bool, format="csr"), columns, m)
@@ -88,7 +90,10 @@ def _largest_weights(problem: Problem, count: int) -> Array:
 
 
 def _by_distance(problem: Problem, count: int, observed: np.ndarray) -> Tiles | None:
-    (q, m), grid = problem._inverse_shape, grid_of(problem)
+    m, grid = problem.shape[0], grid_of(problem)
+    # A vector may be a flattened image or the nodes of a mesh, unless a convolution acts along it.
+    if len(grid) == 1 and not has_convolution((problem.A, problem.prior.cov)):
+        return None
     try:
         sensors = centroids(problem.A, grid)
         pixels = np.indices(grid).reshape(len(grid), -1).T
@@ -96,14 +101,23 @@ def _by_distance(problem: Problem, count: int, observed: np.ndarray) -> Tiles | 
     except NoEntries:
         return None
     observed = observed[np.isfinite(sensors[observed, 0])]  # the others see nothing
-    rows = np.flatnonzero(np.isfinite(pixels[:, 0]))
-    height = int(np.clip(count * q / (_SURROUNDING * len(observed)), 1, _TALLEST))
-    sides = box_sides(grid, height * math.prod(grid) / q)
-    cells = np.ravel_multi_index(((pixels[rows] + 0.5) // sides).astype(int).T, grid, mode="clip")
-    order = np.argsort(cells, kind="stable")
-    firsts = np.flatnonzero(np.diff(cells[order], prepend=-1))
-    tiles = cut_into_tiles(rows[order], firsts, height, q)
+    tiles = _in_boxes(pixels, grid, count * math.prod(grid) / (_SURROUNDING * len(observed)))
     centres = tiles @ np.nan_to_num(pixels * 1.0) / np.diff(tiles.indptr)[:, None]
     count = min(count, len(observed))
     nearest = scipy.spatial.KDTree(sensors[observed], balanced_tree=False).query(centres, count)[1]
     return with_columns(tiles, observed[nearest.reshape(-1, count)], m)
+
+
+def _in_boxes(pixels: np.ndarray, grid: Shape, volume: float) -> Any:
+    """Tiles of the pixels at these places, from the largest boxes up to `volume` that suit."""
+    rows = np.flatnonzero(np.isfinite(pixels[:, 0]))
+    volume = min(volume, _TALLEST * math.prod(grid) / len(rows))
+    while True:
+        corners = ((pixels[rows] + 0.5) // box_sides(grid, volume)).astype(int)
+        boxes = np.ravel_multi_index(corners.T, grid, mode="clip")
+        _, counts = np.unique(boxes, return_counts=True)
+        if np.median(counts) <= _TALLEST or volume < 2:
+            break
+        volume /= 2
+    by_box, firsts = rows[np.argsort(boxes, kind="stable")], np.cumsum(counts) - counts
+    return cut_into_tiles(by_box, firsts, _TALLEST, len(pixels))

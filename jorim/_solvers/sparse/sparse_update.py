@@ -144,8 +144,8 @@ def _as_matrix(weights: list[Array], batches: list[Batch], problem: Problem) -> 
         return Tiled(on_device(values), _stacked(np, rows, q), _stacked(np, columns, m), shape)
     found = [(xp.zeros(0, problem.dtype), np.zeros(0, np.int32), np.zeros(0, np.int32))]
     for values, i, j in zip(weights, rows, columns, strict=True):
-        tile, column, row = np.nonzero((j < m)[:, :, None] & (i < q)[:, None])
-        found.append((xp.asarray(values)[tile, column, row], i[tile, row], j[tile, column]))
+        tile, row, column = np.nonzero((i < q)[:, :, None] & (j < m)[:, None])
+        found.append((xp.asarray(values)[tile, row, column], i[tile, row], j[tile, column]))
     values, i, j = zip(*found, strict=True)
     return Sparse._from_entries(xp.concatenate(values), np.concatenate(i), np.concatenate(j), shape)
 

@@ -44,7 +44,7 @@ _PROBES = 4
 class Weights(NamedTuple):
     """The update, and what is known about it."""
 
-    Z: list[Array]  # for each batch, tiles × measurements × pixels
+    Z: list[Array]  # for each batch, tiles × pixels × measurements
     X: Array
     Y: Array
     gain: Array
@@ -69,7 +69,7 @@ class _Global(NamedTuple):
 
 
 class _Tile(NamedTuple):
-    Z: Array  # measurements × pixels
+    Z: Array  # pixels × measurements
     X: Array  # what the tile adds to the rows of X that would be best without Z
     gain: Array  # likewise
     excess: Array
@@ -91,8 +91,8 @@ def optimal_weights(problem: Problem, batches: list[Batch], V: Array, label: str
     squares = jnp.zeros(model.m, model.real)
     for batch, tile in zip(batches, tiles, strict=True):
         X = X.at[batch.rows.reshape(tile.X.shape[:2])].add(tile.X, mode="drop")
-        columns = batch.columns.reshape(tile.Z.shape[:2])
-        squares = squares.at[columns].add(_squared(tile.Z).sum(2), mode="drop")
+        columns = batch.columns.reshape(len(tile.Z), -1)
+        squares = squares.at[columns].add(_squared(tile.Z).sum(1), mode="drop")
         gain, excess = gain + tile.gain.sum(), excess + tile.excess.sum()
         deviation, shift = tile.deviation.max(initial=deviation), tile.shift.max(initial=shift)
     return Weights([t.Z for t in tiles], X, shared.V, gain, excess, squares, deviation, shift)
@@ -172,11 +172,11 @@ def _solve_tile(shared: _Global, S: Array, F: Array, rows: Array, J: Array, _: A
     sizes = dots(W, W) + dots(half, half) + part(shared.sizes, rows)
     excess = (_ENTRY_ERROR * eps) ** 2 * sizes * _squared(half_probes).sum() / _PROBES
     excess = frozen(excess + _cost_of_shift(L, W, shift, variances, part(shared.noise, J)))
-    Z = jnp.conj(scale[:, None] * W)
-    X = jnp.outer(beta - c / alone, jnp.conj(shared.a)) - Z.T @ U
+    Z = adjoint(scale[:, None] * W)
+    X = jnp.outer(beta - c / alone, jnp.conj(shared.a)) - Z @ U
     # A row that may only have been fitted to rounding errors is left out. Its derivatives stay.
     dropped = excess > gains
-    Z, X = Z - frozen(Z * dropped[None]), X - frozen(X * dropped[:, None])
+    Z, X = Z - frozen(Z * dropped[:, None]), X - frozen(X * dropped[:, None])
     gains -= frozen(gains * dropped)
     return _Tile(Z, X, gains.sum(), excess.sum(), jnp.sqrt(variances.max()), shift)
 
