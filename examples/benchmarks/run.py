@@ -14,6 +14,7 @@ sys.path.append(str(Path(__file__).parents[1]))  # the CT model belongs to the e
 
 import _blurs
 import _first_calls
+import _frames
 import _ordinary
 import _pairs
 import _scaling
@@ -42,7 +43,7 @@ SIMULATED = (
     *(_ordinary.repair_ct, _scans.back_projection, _blurs.motion),
     *(_first_calls.first_calls, _pairs.cross_validation, _streams.stream, _streams.draws),
     *(_sparse.lens, _sparse.lens_memory, _sparse.adaptive_optics),
-    _pairs.groups,
+    *(_pairs.groups, _frames.one_frame),
     *(_scaling.crossover, _scaling.growth, _scaling.large_image, _scaling.volume),
 )
 CASES = {case.__name__: case for case in MEASURED + SIMULATED}

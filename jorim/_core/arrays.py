@@ -1,6 +1,7 @@
 """Turning what users pass into JAX arrays, and saying what is wrong with it."""
 
 import contextlib
+import functools
 import itertools
 import math
 import operator
@@ -16,6 +17,8 @@ from jorim._core.foreign import to_numpy
 from jorim._core.sharding import for_eager_grad
 
 Shape = tuple[int, ...]
+
+_config: Any = jax.config  # its options have no annotations
 
 NOT_FINITE = "must be finite, but it contains NaN, infinity or a masked entry"
 
@@ -37,6 +40,11 @@ def eagerly(tree: Any) -> Any:
 
 def float_dtype(dtype: Any) -> np.dtype:
     """The type in which values of `dtype` are computed with."""
+    return _float_dtype(dtype, _config.jax_enable_x64)
+
+
+@functools.cache
+def _float_dtype(dtype: Any, x64: bool) -> np.dtype:
     if not jnp.issubdtype(dtype, jnp.inexact):
         return jnp.result_type(float)
     double = not is_single(dtype)
@@ -75,19 +83,30 @@ def as_array(value: Any, name: str, *, finite: bool = True) -> Array:
     return array if array.dtype == dtype else array.astype(dtype)
 
 
+def as_argument(value: Any, name: str) -> Any:
+    """`as_array` without the test for NaN, for a value that only goes to a `compiled` function.
+
+    A NumPy array stays one. `jit` moves it to the device in a fraction of the time of `device_put`.
+    """
+    if isinstance(value, np.ndarray):
+        return _as_floats(value, name)
+    return as_array(value, name, finite=False)
+
+
 def _as_floats(value: Any, name: str) -> np.ndarray:
     host = to_numpy(value, name)
-    with np.errstate(over="ignore"):  # a copy, since JAX may share the memory it is given
-        copy = np.array(host, dtype=float_dtype(host.dtype), order="C")
-    if host.dtype.kind in "fc" and copy.itemsize < host.itemsize:
-        largest = float(np.abs(host).max(initial=0, where=np.isfinite(host)))
-        limits = np.finfo(copy.dtype)
+    dtype = float_dtype(host.dtype)
+    if host.dtype.kind in "fc" and dtype.itemsize < host.itemsize:
+        largest = float(np.fmax.reduce(np.abs(host), axis=None, initial=0))  # it skips NaN
+        if largest == math.inf:
+            largest = float(np.abs(host).max(initial=0, where=np.isfinite(host)))
+        limits = np.finfo(dtype)
         if 0 < largest < float(limits.tiny) or float(limits.max) < largest:
             raise ValueError(
-                f"{name} has values of size {largest:.1e}, outside the range of {copy.dtype}. "
+                f"{name} has values of size {largest:.1e}, outside the range of {dtype}. "
                 'Rescale it, or call jax.config.update("jax_enable_x64", True).'
             )
-    return copy
+    return np.array(host, dtype, order="C")  # a copy, since JAX may share the memory it is given
 
 
 def on_device(value: Any) -> Array:
@@ -123,9 +142,9 @@ def runs_on_cpu(arguments: Any) -> bool:
     does not tell where it was put.
     """
     for leaf in jax.tree.leaves(arguments):
-        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
             return _is_host(next(iter(leaf.devices())))
-    device = jax.config.jax_default_device or jax.devices()[0]  # type: ignore[attr-defined]
+    device = _config.jax_default_device or jax.devices()[0]
     return device == "cpu" if isinstance(device, str) else _is_host(device)
 
 

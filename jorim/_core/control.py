@@ -6,16 +6,20 @@ accelerators, for meshes and `shard_map`, or for threads.
 
 import contextvars
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jorim._core.arrays import is_traced, runs_on_cpu
 from jorim._core.batches import largest_in_batch
+from jorim._core.pytree import Flat, Pytree, flattened
 from jorim._core.sharding import automatically, is_per_device, varying, varying_axes
 from jorim._core.tangents import with_tangent
 from jorim._core.threads import run_alone, serial_lapack
@@ -25,6 +29,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _within_compiled = contextvars.ContextVar("within_compiled", default=False)
 """Whether a `compiled` function is being traced. It is far quicker to ask than JAX is."""
+
+_core: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+_trace_state = _core.get_opaque_trace_state  # older versions of JAX have it in `jax.core`
+with jax.core.eval_context():
+    _UNTRANSFORMED = _trace_state()
+    """JAX's state outside `jit`, `vmap`, `grad` and the rest, where nothing is traced."""
 
 
 def compiled(
@@ -51,6 +61,7 @@ def compiled(
 
         @functools.wraps(function)
         def precise(*args: Any, **kwargs: Any) -> Any:
+            args = tuple(map(_as_jit_passes, args))
             split = () if layout is None else layout(*args, **kwargs)
             token = _within_compiled.set(True)
             try:
@@ -60,27 +71,34 @@ def compiled(
                 _within_compiled.reset(token)
 
         # The arguments say which devices run the program, even if its result needs none of them.
-        jit = functools.partial(jax.jit, precise, static_argnames=static, keep_unused=True)
-        nested = jit()
+        jit = functools.partial(jax.jit, static_argnames=static, keep_unused=True)
+        nested, names = jit(precise), inspect.signature(function).parameters
+        static_places = {index for index, name in enumerate(names) if name in static}
 
         @functools.cache
         def outermost(on_cpu: bool) -> Any:
-            return jit(compiler_options=_quick_compilation() if on_cpu else {})
+            """Only the outermost jit may have options. It shares the trace of the nested one."""
+            return jit(nested, compiler_options=_quick_compilation() if on_cpu else {})
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            with jax.transfer_guard_host_to_device("allow"):  # for seeds, counts and tolerances
-                return dispatch(*args, **kwargs)
+            with jax.transfer_guard_host_to_device("allow"):  # for frames, seeds and tolerances
+                if _trace_state() != _UNTRANSFORMED:
+                    traced = is_traced((args, kwargs))
+                    if (traced and _within_compiled.get()) or is_within_jit():
+                        return nested(*args, **kwargs)
+                    if traced:  # by `vmap` or `grad` without `jit`: it runs now, perhaps on a batch
+                        return run_alone(lambda: nested(*args, **kwargs))
+                flat = list(args)
+                for index, value in enumerate(args):
+                    if isinstance(value, Pytree) and index not in static_places:
+                        flat[index] = flattened(value)
+                program = outermost(_has_no_accelerator() or runs_on_cpu((flat, kwargs)))
+                if not (batched or iterative):
+                    return program(*flat, **kwargs)
+                return run_heavy(functools.partial(program, *flat, **kwargs))
 
-        def dispatch(*args: Any, **kwargs: Any) -> Any:
-            # Only the outermost jit may have options.
-            leaves = jax.tree.leaves((args, kwargs))
-            traced = is_traced(leaves)
-            if (traced and _within_compiled.get()) or is_within_jit():
-                return nested(*args, **kwargs)
-            if traced:  # by `vmap` or `grad` without `jit`, so it runs now, perhaps on a batch
-                return run_alone(lambda: nested(*args, **kwargs))
-            program = functools.partial(outermost(runs_on_cpu(leaves)), *args, **kwargs)
+        def run_heavy(program: Callable[[], Any]) -> Any:
             if batched:
                 program = functools.partial(run_alone, program)
             if not iterative:
@@ -93,14 +111,27 @@ def compiled(
     return decorate
 
 
+def _as_jit_passes(value: Any) -> Any:
+    """`disable_jit` and `debug_nans` call a function with the very arguments that `jit` got."""
+    if isinstance(value, Flat):
+        return value.parts[1].unflatten(value.parts[0])
+    return jnp.asarray(value) if isinstance(value, np.ndarray) else value
+
+
 def is_within_jit() -> bool:
     """Whether operations are being recorded to run later. Then even a constant is traced."""
-    return is_traced(_constant())
+    return _trace_state() != _UNTRANSFORMED and is_traced(_constant())
 
 
 @jax.jit
 def _constant() -> Array:
     return jnp.zeros(0, bool)
+
+
+@functools.cache
+def _has_no_accelerator() -> bool:
+    """Then no call has to ask where its arguments lie."""
+    return jax.devices()[0].platform == "cpu"
 
 
 @functools.cache

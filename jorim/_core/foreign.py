@@ -15,6 +15,8 @@ def to_numpy(value: Any, name: str, *, missing: Any = np.nan) -> np.ndarray:
 
     Entries that are masked, or that pandas marks as absent, become `missing`.
     """
+    if type(value) is np.ndarray and value.dtype.kind in "biufc" and value.dtype.isnative:
+        return value
     if isinstance(value, list | tuple) and _hides_masks(value):
         value = [to_numpy(part, name, missing=missing) for part in value]
     try:

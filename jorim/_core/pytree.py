@@ -1,6 +1,7 @@
 """The base of the library's immutable pytree classes."""
 
-from typing import Any, Self
+import operator
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +20,16 @@ class Pytree:
     survives JAX's habit of putting placeholders in the leaves.
     """
 
+    __slots__ = ("__dict__", "__weakref__", "_flat")  # `_flat` is a cache, and no attribute
+
     _static: frozenset[str] = frozenset()
+    _is_own: ClassVar[bool] = True  # whether the class is this library's, and not a user's
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        cls._is_own = cls.__module__.startswith("jorim.")
         # JAX refuses a name twice, and a user's class is defined again whenever its cell is run.
-        if cls.__module__.startswith("jorim."):
+        if cls._is_own:
             register_for_export(cls)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -34,6 +39,10 @@ class Pytree:
         if leaves and not any(isinstance(leaf, _TRACED) for leaf in leaves):
             vars(self)["_static"] = self._static | {name}
         vars(self)[name] = value
+        object.__setattr__(self, "_flat", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable: cannot delete {name!r}")
@@ -60,6 +69,39 @@ class Pytree:
 
 
 _TRACED = (jax.Array, np.ndarray, np.inexact, float, complex, Pytree)
+
+
+class Flat:
+    """A `Pytree`'s leaves and structure, as an argument of `jit`, which receives the `Pytree`.
+
+    JAX would otherwise call Python for each node of the tree, in every call. That takes many times
+    as long as the product with one frame.
+    """
+
+    def __init__(self, parts: tuple[list[Any], Any]) -> None:
+        self.parts = parts
+
+
+jax.tree_util.register_pytree_node(
+    Flat, operator.attrgetter("parts"), lambda structure, leaves: structure.unflatten(leaves)
+)
+
+
+def flattened(tree: Pytree) -> Flat:
+    """`tree` as a `Flat`, which it keeps unless a user could change some node, such as a list."""
+    if (flat := getattr(tree, "_flat", None)) is not None:
+        return flat
+    fixed = []
+
+    def note(node: Any) -> bool:
+        own = isinstance(node, Pytree) and node._is_own
+        fixed.append(own or node is None or isinstance(node, tuple))
+        return False
+
+    leaves, _ = (flat := Flat(jax.tree.flatten(tree, is_leaf=note))).parts
+    if sum(fixed) + len(leaves) == len(fixed):
+        object.__setattr__(tree, "_flat", flat)
+    return flat
 
 
 def describe(kind: str, **fields: Any) -> str:

@@ -12,7 +12,7 @@ from jorim._core.pytree import Pytree, describe
 from jorim._core.sharding import layout_of
 from jorim._core.typing import ArrayLike
 from jorim.operators import Operator, as_operator
-from jorim.operators._base import common_dtype
+from jorim.operators._base import common_dtype, like_stack
 from jorim.operators._convert import OperatorLike
 
 
@@ -74,7 +74,7 @@ class Affine(Pytree):
         Raises:
             ValueError: if `x` has another shape.
         """
-        return _add_to_images(self.linear(x), self.offset)
+        return _map_images(self, self.linear._as_images(x))
 
     def __matmul__(self, other: OperatorLike) -> Any:
         """Apply the map to a vector or to a matrix's columns, or compose it with an operator."""
@@ -92,9 +92,10 @@ def linear_part(inverse: Any) -> Any:
     return inverse.linear if isinstance(inverse, Affine) else inverse
 
 
-@compiled(layout=lambda images, offset: layout_of(images))
-def _add_to_images(images: Array, offset: Array) -> Array:
-    return images + jnp.broadcast_to(offset, images.shape)
+@compiled(layout=like_stack)
+def _map_images(affine: Affine, x: Array) -> Array:
+    images = affine.linear(x)
+    return images + jnp.broadcast_to(affine.offset, images.shape)
 
 
 @compiled(layout=lambda columns, offset: layout_of(columns))

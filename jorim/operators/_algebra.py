@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorim._core.arrays import as_array, is_complex
+from jorim._core.arrays import as_argument, as_array, is_complex
 from jorim._core.control import Function
 from jorim._core.typing import ArrayLike, DTypeLike, ScalarLike, ShapeLike
 from jorim._linalg.columns import adjoint
@@ -128,7 +128,7 @@ class Operator(LinearMap):
             other
         ):
             return Product(self, self._conversions.as_operator(other))
-        x = as_array(other, "x", finite=False)
+        x = as_argument(other, "x")
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
             n = self.shape[1]
             raise ValueError(

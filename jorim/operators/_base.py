@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.export import is_symbolic_dim
 
-from jorim._core.arrays import as_array, as_shape, float_dtype, is_complex, real_dtype
+from jorim._core.arrays import as_argument, as_shape, float_dtype, is_complex, real_dtype
 from jorim._core.control import compiled
 from jorim._core.memory import MAX_BYTES, require_memory
 from jorim._core.pytree import Pytree
@@ -113,7 +113,13 @@ class LinearMap(Pytree):
         Raises:
             ValueError: if the shape of `x` does not end in `in_shape`.
         """
-        x = as_array(x, "x", finite=False)
+        return _map_images(self, self._as_images(x))
+
+    def _as_images(self, value: ArrayLike) -> Any:
+        """An image or a stack of them, as an argument for a `compiled` function."""
+        x = as_argument(value, "x")
+        if x.shape == self.in_shape:
+            return x
         if x.shape == (*self.in_shape, 1) and x.ndim == 2 and len(x) > 1:  # MATLAB's vectors
             x = x[:, 0]
         if x.shape[max(x.ndim - len(self.in_shape), 0) :] != self.in_shape:
@@ -121,7 +127,7 @@ class LinearMap(Pytree):
                 f"x must have shape (..., {', '.join(map(str, self.in_shape))}), got {x.shape}. "
                 "Use op @ x for a flat vector or a block of columns."
             )
-        return _map_images(self, x)
+        return x
 
     def _describe(self) -> str:
         return type(self).__name__
@@ -149,7 +155,7 @@ def _like_columns(op: LinearMap, x: Array, transposed: bool = False) -> tuple[An
     return None, *layout_of(x)[1:]
 
 
-def _like_stack(op: LinearMap, x: Array) -> tuple[Any, ...]:
+def like_stack(op: Any, x: Array) -> tuple[Any, ...]:
     return layout_of(x)[: x.ndim - len(op.in_shape)]
 
 
@@ -177,7 +183,7 @@ def multiply(op: LinearMap, x: Array, transposed: bool = False) -> Array:
     return result.astype(dtype).reshape(rows, *x.shape[1:])
 
 
-@compiled(layout=_like_stack)
+@compiled(layout=like_stack)
 def _map_images(op: LinearMap, x: Array) -> Array:
     stack = x.shape[: x.ndim - len(op.in_shape)]
     dtype = common_dtype((op, x))
