@@ -231,7 +231,7 @@ class BackProjector(Builtin):
     def _in_view(self, view: Any) -> list[tuple[Array, Array]]:
         (x, y), detector = _centres(self.out_shape, self.gaps.dtype), Detector(*self.detector)
         samples = _samples(jnp, self.geometry, view, x[None], y[:, None], detector)
-        return [(place.ravel(), weight.reshape(-1, 1)) for place, weight in samples]
+        return [(place, weight[..., None]) for place, weight in samples]
 
     def _cut_off(self, X: Array) -> Array:
         shares = _shares(jnp, self.geometry, Detector(*self.detector)).astype(X.dtype)
@@ -245,11 +245,11 @@ class BackProjector(Builtin):
                 images += weight.astype(X.dtype) * values.at[place].get(**_IN_BOUNDS)
             return images, None
 
-        blank = jnp.zeros((self.shape[0], X.shape[1]), X.dtype)
+        blank = jnp.zeros((*self.out_shape, X.shape[1]), X.dtype)  # a flat one is slower
         padded = jnp.pad(self._cut_off(X).reshape(*self.in_shape, -1), ((0, 0), (1, 2), (0, 0)))
         views = _views(jnp, self.geometry, self.gaps), padded
         unroll = _FUSED_TERMS // 2 if blank.size > _CACHED_VALUES else 1
-        return scan(add_view, blank, views, unroll=unroll)[0]
+        return scan(add_view, blank, views, unroll=unroll)[0].reshape(self.shape[0], -1)
 
     def adjoint(self, Y: Array) -> Array:
         along_rays = self.strip and Y.shape[1] > 1
@@ -257,12 +257,13 @@ class BackProjector(Builtin):
 
     def _by_views(self, Y: Array) -> Array:
         """The adjoint for any geometry: each pixel is added to the values that it samples."""
+        images = Y.reshape(*self.out_shape, -1)
 
         @jax.checkpoint
         def one_view(_: None, view: Any) -> tuple[None, Array]:
             values = jnp.zeros((self.in_shape[1] + 3, Y.shape[1]), Y.dtype)
             for place, weight in self._in_view(view):
-                values = values.at[place].add(weight.astype(Y.dtype) * Y, **_IN_BOUNDS)
+                values = values.at[place].add(weight.astype(Y.dtype) * images, **_IN_BOUNDS)
             return None, values[1:-2]
 
         views = _views(jnp, self.geometry, self.gaps)
@@ -291,14 +292,14 @@ class BackProjector(Builtin):
             centre, _, weight = _shadow(jnp, geometry, views, x, y, detector)
             overlap = 1 - abs(centre - middles)
             used = (overlap > 0) & (row >= 0) & (row < height) & (column >= 0) & (column < width)
-            values = Y.at[jnp.where(used, row * width + column, 0).ravel()].get(**_IN_BOUNDS)
-            weight = jnp.where(used, weight * overlap, 0).reshape(-1, 1)
+            values = Y.at[jnp.where(used, row * width + column, 0)].get(**_IN_BOUNDS)
+            weight = jnp.where(used, weight * overlap, 0)[..., None]
             return sums + weight.astype(Y.dtype) * values, None
 
-        blank = jnp.zeros((self.shape[1], Y.shape[1]), Y.dtype)
+        blank = jnp.zeros((*self.in_shape, Y.shape[1]), Y.dtype)
         steps = jnp.arange(max(grid) * self.strip, dtype=np.int32)
         unroll = _FUSED_TERMS if blank.size > _CACHED_VALUES else 1
-        sums = scan(add_pixels, blank, steps, unroll=unroll)[0]
+        sums = scan(add_pixels, blank, steps, unroll=unroll)[0].reshape(self.shape[1], -1)
         # An optimiser may have changed the geometry since the strip was chosen.
         return nan_unless(_strip_width(geometry, grid) <= self.strip, sums)
 
