@@ -117,13 +117,14 @@ def shifted_cholesky(C: Array) -> Factor:
     return Factor(scale, with_tangent(_tangent_of_factor, J, K), shift)
 
 
-def factor_with_margin(K: Array, shift: float) -> tuple[Array, Array]:
-    """The factor of K + shift·I, and the shift, which grows only if the factor does not exist.
+def factor_with_margin(K: Array) -> tuple[Array, Array]:
+    """The factor of K + shift·I, and the shift, for a K whose entries are at most 1.
 
-    It is for a K whose entries are at most 1, and a `shift` above the norm of their rounding
-    errors. A solve with the factor then cannot magnify those errors much, even if K is singular.
+    The shift starts at eps·√order, which is about the norm of the rounding errors in K. A solve
+    with the factor then seldom magnifies those errors much, even if K is singular.
     """
-    J, used = _first_factor(frozen(K), 1, shift, least=shift, growth=_GROWTH, limit=len(K))
+    first = epsilon(K.dtype) * len(K) ** 0.5
+    J, used = _first_factor(frozen(K), 1, first, least=first, growth=4, limit=len(K))
     return with_tangent(_tangent_of_factor, J, K), used
 
 

@@ -33,9 +33,7 @@ from jorim._model.reduction import about_mean
 from jorim._model.submatrices import Batch, map_tiles
 from jorim._model.variances import data_deviations
 from jorim._problem.problem import Problem, mean_of_unknown
-
-_ENTRY_ERROR = 2
-"""An entry of S or F errs by about this many eps, relative to the two standard deviations."""
+from jorim._solvers.convergence import SAFETY
 
 _PROBES = 4
 """Random vectors for the size of a row or of an inverse. They give it within a factor of two."""
@@ -102,11 +100,6 @@ def _squared(values: Array) -> Array:
     return jnp.real(values * jnp.conj(values))
 
 
-def _margin(order: int, dtype: jnp.dtype) -> float:
-    """The norm of a Hermitian matrix of this order whose entries are rounding errors."""
-    return 2 * order**0.5 * _ENTRY_ERROR * epsilon(dtype)
-
-
 def _mean_terms(problem: Problem, model: Model) -> tuple[Array, Array]:
     """v and c."""
     if problem.affine or (mean := mean_of_unknown(problem)) is None:
@@ -130,7 +123,7 @@ def _global_terms(problem: Problem, model: Model, V: Array) -> _Global:
         gram = inner(V, U)
         scale = frozen(inverse_root(jnp.abs(diagonal(gram))))
         K = scale[:, None] * gram * scale[None] + jnp.diag(scale == 0)
-        L, _ = factor_with_margin(K, _margin(len(K), K.dtype))
+        L, _ = factor_with_margin(K)
         C = adjoint(solve_triangular(L, jnp.diag(scale).astype(L.dtype), lower=True))
         V, U, H = V @ C, U @ C, H @ C
     v, c = _mean_terms(problem, model)
@@ -146,12 +139,12 @@ def _solve_tile(shared: _Global, S: Array, F: Array, rows: Array, J: Array, _: A
         return array.at[indices].get(mode="fill", fill_value=0)
 
     U, v, H, c = part(shared.U, J), part(shared.v, J), part(shared.H, rows), part(shared.c, rows)
-    eps, width, height = epsilon(S.dtype), len(J), len(rows)
+    eps, height = epsilon(S.dtype), len(rows)
     # A constant measurement has only its mean. One that is always zero gets no weight.
     variances = frozen(jnp.abs(diagonal(S)) + eps * _squared(v))
     scale = inverse_root(variances)
     K = scale[:, None] * (S - U @ adjoint(U)) * scale[None] + jnp.diag(scale == 0)
-    L, shift = factor_with_margin(K, _margin(width, S.dtype))
+    L, shift = factor_with_margin(K)
 
     # XLA is slow if it fuses the reading of F with these transpositions.
     F = lax.optimization_barrier(F - H @ adjoint(U))
@@ -167,25 +160,27 @@ def _solve_tile(shared: _Global, S: Array, F: Array, rows: Array, J: Array, _: A
         _squared(c) * (s / alone) + 2 * jnp.real(jnp.conj(c) * explained) - _squared(explained)
     )
     gains = dots(half, half) + of_mean / (alone + s)
-    W = solve_triangular(L, half + half_v * jnp.conj(beta)[None], lower=True, trans="C")
+    halves = jnp.hstack([half + half_v * jnp.conj(beta)[None], half_probes])
+    W, solved_probes = jnp.split(solve_triangular(L, halves, lower=True, trans="C"), [height], 1)
 
+    # An entry of K or F has two errors of size eps: that of the covariance, and that of the
+    # products with it. They leave a residual r, which costs rᴴK⁻¹r.
+    trace = _squared(half_probes).sum()
     sizes = dots(W, W) + dots(half, half) + part(shared.sizes, rows)
-    excess = (_ENTRY_ERROR * eps) ** 2 * sizes * _squared(half_probes).sum() / _PROBES
-    excess = frozen(excess + _cost_of_shift(L, W, shift, variances, part(shared.noise, J)))
+    excess = 2 * eps**2 * sizes * trace / _PROBES
+    # The shift δ leaves the residual δw. Its cost is at most 1 + δ/λ times what L makes of it, for
+    # the least eigenvalue λ of K. The probes estimate λ, and the noise bounds it where η > 0.
+    by_probes = 1 / jnp.maximum(1 - shift * divide(_squared(solved_probes).sum(), trace), eps)
+    by_noise = 1 + shift * jnp.max(divide(variances, part(shared.noise, J)))
+    half_W = solve_triangular(L, W, lower=True)
+    excess = frozen(excess + shift**2 * jnp.minimum(by_probes, by_noise) * dots(half_W, half_W))
+
     Z = adjoint(scale[:, None] * W)
     X = jnp.outer(beta - c / alone, jnp.conj(shared.a)) - Z @ U
-    # A row that may only have been fitted to rounding errors is left out. Its derivatives stay.
-    dropped = excess > gains
+    # A row that is fitted to rounding errors seems to gain their cost, and in truth loses it. So it
+    # is left out unless it gains twice that. Its derivatives stay.
+    dropped = 2 * SAFETY * excess > gains
+    excess = jnp.where(dropped, jnp.maximum(excess, frozen(gains)), excess)
     Z, X = Z - frozen(Z * dropped[:, None]), X - frozen(X * dropped[:, None])
     gains -= frozen(gains * dropped)
     return _Tile(Z, X, gains.sum(), excess.sum(), jnp.sqrt(variances.max()), shift)
-
-
-def _cost_of_shift(L: Array, W: Array, shift: Array, variances: Array, noise: Array) -> Array:
-    """For each column w, a bound on δ²·wᴴK⁻¹w, which is what the shift δ of K costs.
-
-    L is the factor of K + δI. Since K ≥ λI with λ = min η²/Sⱼⱼ, K⁻¹ ≤ (1 + δ/λ)(K + δI)⁻¹. Where
-    η = 0, the directions in which K is below δ count as its null space.
-    """
-    half = solve_triangular(L, W, lower=True)
-    return shift**2 * (1 + shift * jnp.max(divide(variances, noise))) * dots(half, half)
