@@ -95,6 +95,13 @@ def load_stack(path=None, axis=None):
     return np.moveaxis(volume, axis, 0).astype(float)
 
 
+def load_image(path):
+    """A picture file as grey levels."""
+    with _reading(path, "picture"):
+        image = pyplot.imread(path).astype(float)
+    return image if image.ndim == 2 else image[..., :3].mean(axis=2)
+
+
 def load_matlab(path):
     with _reading(path, "MATLAB"), open(path, "rb") as file:
         return scipy.io.loadmat(file)

@@ -12,6 +12,7 @@ from jorim._core.control import compiled
 from jorim._model.submatrices import local_parts
 from jorim._problem.problem import Problem
 from jorim.operators import Operator
+from jorim.operators._structure import has_convolution
 from jorim.operators._submatrix import NoEntries
 
 _LOCAL = 0.9
@@ -38,6 +39,17 @@ def grid_of(problem: Problem) -> Shape:
     if problem.P is not None and problem.target is None:
         shapes.append(problem.P.out_shape)
     return max(shapes, key=len)
+
+
+def layout(problem: Problem) -> tuple[Shape, np.ndarray, np.ndarray]:
+    """The grid, and the `centroids` of the measurements and of the pixels to be estimated."""
+    grid = grid_of(problem)
+    # A vector may be a flattened image or the nodes of a mesh, unless a convolution acts along it.
+    if len(grid) == 1 and not has_convolution((problem.A, problem.prior.cov)):
+        raise NoEntries
+    if problem.target is None:
+        return grid, centroids(problem.A, grid), np.indices(grid).reshape(len(grid), -1).T
+    return grid, centroids(problem.A, grid), centroids(problem.target, grid)
 
 
 def box_sides(grid: Shape, cells: float) -> np.ndarray:

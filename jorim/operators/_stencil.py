@@ -51,7 +51,7 @@ class Stencil:
         total: Any = 0
         for image in itertools.product(*(self._offsets(axis, i[axis], j[axis]) for axis in axes)):
             place = sum(image[axis][0] * self.strides[len(axes) + axis] for axis in axes)
-            value = sum(weight * self._read(start + place) for start, weight in corners)
+            value: Any = sum(weight * self._read(start + place) for start, weight in corners)
             total += jnp.where(functools.reduce(jnp.logical_and, (ok for _, ok in image)), value, 0)
         return total
 

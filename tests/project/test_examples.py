@@ -6,6 +6,7 @@ from pathlib import Path
 
 import _common
 import deblur_mri
+import fibre_bundle
 import improve_ct
 import matplotlib
 import matplotlib.image
@@ -87,7 +88,12 @@ def monitor_beats_the_median_filter(errors):
     assert np.all(found < median_filter) and np.all(median_filter < ignored)
 
 
+def sparse_inverse_predicts_better(errors):
+    assert errors["sparse inverse"] < 0.95 * errors["interpolation on triangles"]
+
+
 CLAIMS = {
+    "fibre_bundle": sparse_inverse_predicts_better,
     "bolometry": monitor_beats_the_median_filter,
     "learn_eit": simulated_objects_are_found,
     "repair_from_frames": frames_repair_a_later_recording,
@@ -178,3 +184,17 @@ def test_bad_input_gets_a_message(example, arguments, message, tmp_path, monkeyp
     with pytest.raises(SystemExit):
         example.main(arguments)
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_measured_fibre_bundle(data_folder, tmp_path, capsys):
+    arguments = [str(data_folder / "pyfibrebundle"), "--output", str(tmp_path)]
+    errors = fibre_bundle.main(arguments)
+    sparse_inverse_predicts_better(errors)
+    assert errors["sparse inverse"] == pytest.approx(0.0506, abs=0.001)  # by a trial in NumPy
+
+
+def test_a_folder_without_a_fibre_bundle_is_named(tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        fibre_bundle.main([str(tmp_path)])
+    assert f"{tmp_path} has no background.tif" in capsys.readouterr().err

@@ -127,13 +127,17 @@ def test_targets_and_pairs_need_only_version_1(case, path):
 
 
 def test_every_built_in_kind_can_be_stored_and_has_a_stored_file():
-    classes = {*Builtin.__subclasses__(), *Composite.__subclasses__()} - {Composite}
+    classes = {*Builtin.__subclasses__(), *Composite.__subclasses__(), *Sparse.__subclasses__()} - {
+        Composite
+    }
     classes -= {Cosine, Complement}  # they never leave the solver
     classes -= {RayTracer}  # a matrix-free XRay is refused
     names = {cls.__name__ for cls in classes if cls.__module__.startswith("jorim.operators")}
     stored = {type(load(file)).__name__ for file in STORED.iterdir()}
     stored.add(type(load(STORED.with_name("version_4") / "back_projector.npz")).__name__)
-    assert names == set(records.KINDS) == stored
+    product = load(STORED.with_name("version_4") / "tiles_after_varying_blur.npz")
+    stored |= {type(product.left).__name__, type(product.right).__name__}
+    assert names == {kind.cls.__name__ for kind in records.KINDS.values()} == stored
 
 
 def test_a_deblurring_inverse_stays_a_filter_and_two_factors(path):

@@ -22,7 +22,7 @@ from jorim._core.control import compiled, frozen
 from jorim._covariance.dense import Factorized, factorize
 from jorim._linalg.columns import adjoint, block_width, root
 from jorim._model.costs import Costs
-from jorim._model.locations import box_sides, centroids, grid_of, known_to_be_observed, now
+from jorim._model.locations import box_sides, known_to_be_observed, layout, now
 from jorim._model.patches import Tiles
 from jorim._model.products import Model
 from jorim._model.variances import data_variances
@@ -32,7 +32,7 @@ from jorim._solvers.sparse.pattern import (
     cut_into_tiles,
     with_columns,
 )
-from jorim.operators._structure import diagonal_of, has_convolution
+from jorim.operators._structure import diagonal_of
 from jorim.operators._submatrix import NoEntries
 
 _SMALL = 4096
@@ -80,24 +80,18 @@ def _largest_weights(problem: Problem, count: int) -> Array:
     B, FB, *_ = factorize(model)  # K − P = FB·Bᴴ
     variances = data_variances(model) + diagonal_of(model.N)
     scaled = adjoint(root(variances)[:, None] * B)
-    lost = False if problem.observed is None else ~problem.observed[None]
+    kept = model.restrict(jnp.ones(model.m))[None] > 0
 
     def of_rows(rows: Array) -> Array:
         sizes = jnp.nan_to_num(jnp.abs(rows @ scaled)).astype(model.real)
-        return lax.top_k(jnp.where(lost, -1, sizes), count)[1]
+        return lax.top_k(jnp.where(kept, sizes, -1), count)[1]
 
     return map_in_batches(of_rows, FB, block_width(model.m))
 
 
 def _by_distance(problem: Problem, count: int, observed: np.ndarray) -> Tiles | None:
-    m, grid = problem.shape[0], grid_of(problem)
-    # A vector may be a flattened image or the nodes of a mesh, unless a convolution acts along it.
-    if len(grid) == 1 and not has_convolution((problem.A, problem.prior.cov)):
-        return None
     try:
-        sensors = centroids(problem.A, grid)
-        pixels = np.indices(grid).reshape(len(grid), -1).T
-        pixels = pixels if problem.target is None else centroids(problem.target, grid)
+        grid, sensors, pixels = layout(problem)
     except NoEntries:
         return None
     observed = observed[np.isfinite(sensors[observed, 0])]  # the others see nothing
@@ -105,7 +99,7 @@ def _by_distance(problem: Problem, count: int, observed: np.ndarray) -> Tiles | 
     centres = tiles @ np.nan_to_num(pixels * 1.0) / np.diff(tiles.indptr)[:, None]
     count = min(count, len(observed))
     nearest = scipy.spatial.KDTree(sensors[observed], balanced_tree=False).query(centres, count)[1]
-    return with_columns(tiles, observed[nearest.reshape(-1, count)], m)
+    return with_columns(tiles, observed[nearest.reshape(-1, count)], len(sensors))
 
 
 def _in_boxes(pixels: np.ndarray, grid: Shape, volume: float) -> Any:
