@@ -1,3 +1,5 @@
+"""The rules for Tikhonov's eta: `gcv`, `discrepancy` and `l_curve`."""
+
 import functools
 
 import jax
