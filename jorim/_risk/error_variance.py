@@ -10,13 +10,15 @@ from jorim._linalg.columns import block_width, divide
 from jorim._model.products import Model
 from jorim._problem.inverse import inverse
 from jorim._problem.problem import Problem
+from jorim._problem.update import Update
+from jorim._risk.assessment import assess
 from jorim._risk.diagonals import PROBES, estimate_diagonal
 from jorim._risk.risk import MANY_COLUMNS, exact_variances, probes_for, risk
 from jorim._risk.solution import Solution
 
 
 def error_variance(
-    problem: Problem, solution: Solution, *, probes: int | None = None, key: Array | None = None
+    problem: Problem, solution: Update, *, probes: int | None = None, key: Array | None = None
 ) -> Array:
     """The expected squared error of each unknown, or entry of the target, as an image.
 
@@ -40,7 +42,10 @@ def error_variance(
     >>> print(error_variance(problem, jorim.solve(problem, 2)).round(6))
     [0.1 0.5]
     """
-    shape, q = inverse(problem, solution).out_shape, problem._inverse_shape[0]
+    R = inverse(problem, solution)
+    if not isinstance(solution, Solution):  # its update is more than X and Y
+        return assess(problem, R, probes=probes, key=key).error_variance
+    shape, q = R.out_shape, problem._inverse_shape[0]
     if probes is None:
         probes = q if q <= MANY_COLUMNS or problem._origin.has_examples else PROBES
     probes = as_count(probes, "probes", least=1)

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 import scipy
 
+from jorim._core.arrays import as_count, is_traced
 from jorim._core.foreign import to_numpy
 from jorim._model.locations import known_to_be_observed
 from jorim._model.patches import Tiles, tile_work
 from jorim._problem.problem import Problem, in_words
+from jorim.operators._sparse import Sparse, is_sparse
 
 HOW_TO_MAKE_ONE = (
     "Pass a boolean or SciPy sparse matrix with a row for each pixel and a column for each "
@@ -19,8 +21,16 @@ HOW_TO_MAKE_ONE = (
 
 
 def as_pattern(pattern: Any, problem: Problem) -> Any:
-    """The pattern, checked, as a SciPy sparse matrix or a boolean NumPy array. It is not copied."""
+    """The pattern, checked: an int, a SciPy sparse matrix or a boolean NumPy array."""
+    if is_traced(pattern):
+        raise TypeError("pattern cannot be traced: close over it, as a NumPy or SciPy matrix")
     if not scipy.sparse.issparse(pattern):
+        if is_sparse(pattern) or hasattr(pattern, "to_scipy"):  # JAX's, or the Z of a solution
+            return as_pattern(
+                (Sparse(pattern) if is_sparse(pattern) else pattern).to_scipy(), problem
+            )
+        if np.ndim(pattern) == 0 or np.shape(pattern) == (1, 1) != problem._inverse_shape:
+            return as_count(pattern, "pattern")  # MATLAB stores a number as a 1 × 1 matrix
         pattern = to_numpy(pattern, "pattern", missing=False)
     if pattern.shape != (shape := problem._inverse_shape):
         hint = ". Is it transposed?" if pattern.shape == shape[::-1] else ""

@@ -57,7 +57,7 @@ def placed(problem: Problem, count: int, max_bytes: float) -> Tiles:
     if is_traced(problem):
         raise TypeError(
             "pattern can be an int only if the problem is not traced. Place the weights once, "
-            "outside jit and vmap, and pass the pattern sparse_update(problem, count).Z.to_scipy()."
+            "outside jit and vmap, and pass the pattern sparse_update(problem, count).Z."
         )
     affordable = Factorized(Costs(problem)).fits(max_bytes)
     by_size = affordable and max(q, m) <= _SMALL

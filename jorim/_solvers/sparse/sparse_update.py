@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorim._core.arrays import as_count, is_traced, on_device
+from jorim._core.arrays import is_traced, on_device
 from jorim._core.control import compiled, frozen, without_derivatives
 from jorim._core.memory import MAX_BYTES, memory_limit, require_memory
 from jorim._core.typing import ArrayLike
@@ -17,7 +18,7 @@ from jorim._model.reduction import about_mean, reduced
 from jorim._model.submatrices import Batch
 from jorim._model.variances import underflows
 from jorim._problem.problem import Problem
-from jorim._problem.status import Reason, warn_unless_converged
+from jorim._problem.status import Reason, flag, warn_unless_converged
 from jorim._problem.update import as_rank
 from jorim._risk.risk import PROBES, probes_for, risk
 from jorim._solvers.convergence import SAFETY, Findings, reason_for, rounding_floor
@@ -94,12 +95,9 @@ def sparse_update(
     280 0.2
     """
     rank, (q, m) = as_rank(problem, rank), problem._inverse_shape
-    if is_traced(pattern):
-        raise TypeError("pattern cannot be traced: close over it, as a NumPy or SciPy matrix")
-    given: Any = pattern
-    is_count = np.ndim(given) == 0 or np.shape(given) == (1, 1) != (q, m)  # as MATLAB stores it
-    pattern = as_count(pattern, "pattern") if is_count else as_pattern(pattern, problem)
-    count = q * min(pattern, m) if is_count else count_entries(pattern)
+    given = as_pattern(pattern, problem)
+    is_count = isinstance(given, int)
+    count = q * min(given, m) if is_count else count_entries(given)
     held = _COPIES * (count + rank * (q + m)) * problem.dtype.itemsize + _INDEX_BYTES * count
 
     def require_room(more: float) -> None:
@@ -107,7 +105,7 @@ def sparse_update(
         require_memory(int(held + more), max_bytes, what, "Use fewer weights for each pixel")
 
     require_room(0)
-    tiles = placed(problem, pattern, max_bytes) if is_count else as_tiles(pattern, problem)
+    tiles = placed(problem, given, max_bytes) if is_count else as_tiles(given, problem)
     if tiles.columns.nnz * 2 > count:
         held += _SLICED_BYTES * count
     batches = plan(about_mean(problem), tiles, memory_limit(max_bytes) - held, require_room)
@@ -115,8 +113,7 @@ def sparse_update(
     V, reason = _directions(problem, rank, progress)
     weights = optimal_weights(problem, batches, V, "sparse_update" if progress else None)
     Z = _as_matrix(weights.Z, batches, problem)
-    f, f_error, reason = _assessed(problem, Z, weights._replace(Z=[]), reason)
-    status = Reason.status(reason)
+    f, f_error, status, reason = _assessed(problem, Z, weights._replace(Z=[]), reason)
     warn_unless_converged("sparse_update", status, problem.dtype, reason)
     return SparseSolution(Z, weights.X, weights.Y, f, f_error, weights.gain, status, reason)
 
@@ -126,8 +123,8 @@ def _directions(problem: Problem, rank: int, progress: bool) -> tuple[Any, Any]:
     if not rank:
         return np.zeros((problem.shape[0], 0), problem.dtype), np.int32(Reason.NONE)
     found = solve_quietly(problem, rank, DEFAULT_TOLERANCES, progress=progress)
-    enough = frozen(found.excess <= _ACCURACY * found.f)
-    return found.Y, jnp.where(enough, Reason.NONE, found._reason).astype(np.int32)
+    with jax.transfer_guard_host_to_device("allow"):
+        return found.Y, flag(~(found.excess <= _ACCURACY * found.f), found._reason)
 
 
 def _as_matrix(weights: list[Array], batches: list[Batch], problem: Problem) -> Sparse:
@@ -164,8 +161,8 @@ def _stacked(xp: Any, parts: list[Any], fill: int) -> Any:
 @compiled()
 def _assessed(
     problem: Problem, Z: Sparse, weights: Weights, reason: Array
-) -> tuple[Array, Array, Array]:
-    """f, its standard error, and the `Reason` for the status."""
+) -> tuple[Array, Array, Array, Array]:
+    """f, its standard error, the status and its `Reason`."""
     plain, (X, Y) = reduced(problem), (weights.X, weights.Y)
     updated = plain._replace(P=Z if plain.P is None else plain.P + Z)
     probes = probes_for(updated, None)
@@ -189,4 +186,5 @@ def _assessed(
     )
     allowed = _ACCURACY * value + rounding_floor(value + weights.gain)
     own = reason_for(model, value, weights.gain, excess <= allowed, _ACCURACY, findings)
-    return f, without_derivatives(f_error, problem), jnp.maximum(own, reason)
+    reason = jnp.maximum(own, reason)
+    return f, without_derivatives(f_error, problem), Reason.status(reason), reason

@@ -46,12 +46,15 @@ def test_the_inverse_has_the_mask_and_the_offset_and_is_saved(solved):
 def test_the_inverse_is_assessed_and_serves_as_the_next_P(solved):
     arguments, problem, solution = solved
     R = jorim.inverse(problem, solution)
-    assert jorim.assess(problem, R).error_variance.sum() == pytest.approx(solution.f)
+    regression = of_model(**arguments)
+    errors = np.sum((regression.fit(TILED) @ regression.data - regression.misfit) ** 2, axis=1)
+    assert_close(jorim.assess(problem, R).error_variance, errors, 1e-9)
+    assert_close(jorim.error_variance(problem, solution), errors, 1e-9)
     for P in R, solution.Z:
         wider = sparse_update(problem.replace(P=P), near(3.2, tile=2))
         best = of_model(**arguments).fit(near(3.2, tile=2))
         assert_close(update_of(solution) + update_of(wider), best, 1e-8)
-    again = sparse_update(problem.replace(P=R), TILED)
+    again = sparse_update(problem.replace(P=R), solution.Z)
     assert again.converged and abs(again.gain) < 1e-12 * again.f
 
 
