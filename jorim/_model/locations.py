@@ -26,10 +26,10 @@ def known_to_be_observed(problem: Problem) -> np.ndarray:
     return np.asarray(problem.observed)
 
 
-def now(function: Any, *arguments: Any) -> np.ndarray:
+def now(function: Any, *arguments: Any) -> Any:
     """A compiled function's value for concrete arguments, even within `jit`."""
     with jax.core.eval_context():
-        return np.asarray(function(*arguments))
+        return jax.device_get(function(*arguments))
 
 
 def grid_of(problem: Problem) -> Shape:

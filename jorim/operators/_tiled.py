@@ -80,14 +80,17 @@ class Tiled(Sparse):
 
 def _products(formula: str, weights: Array, indices: Array, X: Array) -> Array:
     """For each tile, the product of its weights with the rows `indices` of X."""
-    X = lax.optimization_barrier(X)  # or XLA would compute an entry of X each time it is read
+    # One column is read faster with a zero row for the padding. Many would take too long to copy.
+    single = X.shape[1] == 1
+    mode = "promise_in_bounds" if single else "fill"
+    X = lax.optimization_barrier(jnp.pad(X, ((0, int(single)), (0, 0))))  # computed only once
 
     def of_tiles(weights: Array, indices: Array) -> Array:
-        gathered = X.at[indices].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        gathered = X.at[indices].get(mode=mode, fill_value=0, wrap_negative_indices=False)
         return jnp.einsum(formula, weights, gathered)
 
     batches, size = even_batches(len(indices), _CACHED // (indices.shape[1] * X.shape[1]))
-    if batches == 1 or X.shape[1] == 1:  # beside one column, the weights are what takes the time
+    if batches == 1 or single:  # beside one column, the weights are what takes the time
         return of_tiles(weights, indices)
 
     def step(batch: Array, result: Array) -> Array:

@@ -4,7 +4,8 @@
   measurement lies at the centroid of its row of |A|². The image is cut into tiles of up to 16
   pixels, and each tile gets the measurements that are nearest to its centre.
 - **By size,** otherwise. Each row gets the largest of its |K − P|ᵢⱼ·√Sⱼⱼ, where K is the best
-  inverse with no limit. That needs no geometry, but a dense factorisation.
+  inverse with no limit. That needs no geometry, but a dense factorisation. In a large problem,
+  rows that choose mostly the same measurements then share a tile.
 """
 
 import math
@@ -41,6 +42,10 @@ _SMALL = 4096
 _TALLEST = 16
 """Pixels in a tile. With 64 weights, such tiles are about as good as single pixels with 50."""
 
+_SHARING, _OVERLAP = 8, 2 / 3
+"""Up to this many rows share a tile, if this share of their measurements is the same. For a
+wavefront sensor that costs under 1 % of f, and shortens a product by a third."""
+
 _SURROUNDING = 4
 """A tile has at least this many times as many weights as there are measurements within it."""
 
@@ -70,23 +75,47 @@ def placed(problem: Problem, count: int, max_bytes: float) -> Tiles:
             "measures small regions of a grid. If a matrix acts on images, state their shape by "
             f"jorim.as_operator(A).reshape(image_shape, data_shape). Otherwise: {HOW_TO_MAKE_ONE}"
         )
-    columns = now(_largest_weights, problem, count)
-    return with_columns(scipy.sparse.eye_array(q, dtype=bool, format="csr"), columns, m)
+    sizes, columns = now(_largest_weights, problem, count)
+    return _by_overlap(sizes, columns, m, _SHARING if max(q, m) > _SMALL else 1)
 
 
 @compiled("count")
-def _largest_weights(problem: Problem, count: int) -> Array:
+def _largest_weights(problem: Problem, count: int) -> tuple[Array, Array]:
     model = Model(problem)
     B, FB, *_ = factorize(model)  # K − P = FB·Bᴴ
     variances = data_variances(model) + diagonal_of(model.N)
     scaled = adjoint(root(variances)[:, None] * B)
     kept = model.restrict(jnp.ones(model.m))[None] > 0
 
-    def of_rows(rows: Array) -> Array:
+    def of_rows(rows: Array) -> Any:
         sizes = jnp.nan_to_num(jnp.abs(rows @ scaled)).astype(model.real)
-        return lax.top_k(jnp.where(kept, sizes, -1), count)[1]
+        return lax.top_k(jnp.where(kept, sizes, -1), count)
 
     return map_in_batches(of_rows, FB, block_width(model.m))
+
+
+def _by_overlap(sizes: np.ndarray, columns: np.ndarray, m: int, height: int) -> Tiles:
+    """Tiles of up to `height` rows with similar `columns`. Each keeps the largest sizes."""
+    q, count = columns.shape
+    single = with_columns(scipy.sparse.eye_array(q, dtype=bool, format="csr"), columns, m)
+    if height == 1:
+        return single
+    users, free = single.columns.T.tocsr(), np.ones(q, bool)
+    members, chosen = [], []
+    for row in range(q):
+        if free[row]:
+            others, shared = np.unique(users[columns[row]].indices, return_counts=True)
+            shared = np.where(others == row, count + 1, shared * free[others])
+            best = np.argsort(-shared, kind="stable")[:height]
+            members.append(rows := others[best[shared[best] >= _OVERLAP * count]])
+            free[rows] = False
+            candidates, places = np.unique(columns[rows].ravel(), return_inverse=True)
+            totals = np.bincount(places, sizes[rows].ravel().astype(float) ** 2)
+            chosen.append(candidates[np.argsort(-totals, kind="stable")[:count]])
+    firsts = np.cumsum([0, *map(len, members[:-1])])
+    return with_columns(
+        cut_into_tiles(np.concatenate(members), firsts, height, q), np.array(chosen), m
+    )
 
 
 def _by_distance(problem: Problem, count: int, observed: np.ndarray) -> Tiles | None:

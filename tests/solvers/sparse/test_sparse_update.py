@@ -66,6 +66,14 @@ def test_a_small_problem_gets_the_largest_weights_of_the_best_inverse(solved):
     assert_close(update_of(sparse_update(problem, 6)), regression.fit(pattern), 1e-8)
 
 
+def test_rows_with_mostly_the_same_measurements_share_a_tile():
+    columns = np.array([[0, 1, 2], [5, 6, 7], [1, 2, 3], [0, 1, 2], [2, 4, 5]])
+    sizes = np.array([[1, 1, 1], [1, 1, 1], [1, 1, 3], [1, 1, 0.5], [1, 1, 1]])
+    tiles = placement._by_overlap(sizes, columns, 8, height=3)
+    assert [list(row) for row in tiles.rows.sorted_indices().tolil().rows] == [[0, 2, 3], [1], [4]]
+    assert [list(row) for row in tiles.columns.tolil().rows] == [[1, 2, 3], [5, 6, 7], [2, 4, 5]]
+
+
 @pytest.mark.sample("wrap")
 @pytest.mark.parametrize("kind", ["wrap", "region", "line"])
 def test_a_large_grid_gets_the_nearest_measurements(kind):

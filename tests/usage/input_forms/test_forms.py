@@ -109,7 +109,7 @@ def test_the_calls_cover_every_function_that_takes_a_matrix_or_data():
     modules = (jorim, operators, baselines, parameters, priors, testproblems)
     public = {name: getattr(module, name) for module in modules for name in module.__all__}
     arrays = {"A", "b", "X", "x", "op", "operator", "values", "psf", "samples", "where"}
-    outputs = (jorim.ConvergenceWarning, jorim.Solution, jorim.Status)
+    outputs = (jorim.ConvergenceWarning, jorim.Solution, jorim.SparseSolution, jorim.Status)
     takers = {
         name
         for name, value in public.items()
