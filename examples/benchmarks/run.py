@@ -15,6 +15,7 @@ sys.path.append(str(Path(__file__).parents[1]))  # the CT model belongs to the e
 import _blurs
 import _first_calls
 import _frames
+import _local
 import _ordinary
 import _pairs
 import _scaling
@@ -43,6 +44,7 @@ SIMULATED = (
     *(_ordinary.repair_ct, _scans.back_projection, _blurs.motion),
     *(_first_calls.first_calls, _pairs.cross_validation, _streams.stream, _streams.draws),
     *(_sparse.lens, _sparse.lens_memory, _sparse.adaptive_optics),
+    *(_local.exact_lens, _local.scattered, _local.dead_voxels),
     *(_pairs.groups, _frames.one_frame),
     *(_scaling.crossover, _scaling.growth, _scaling.large_image, _scaling.volume),
 )

@@ -9,14 +9,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jorim._core.arrays import epsilon, is_single, is_traced
+from jorim._core.arrays import epsilon, is_sharded, is_single, is_traced
 from jorim._core.memory import MAX_BYTES, memory_limit, require_memory
 from jorim._covariance.base import Method
-from jorim._covariance.corrected_filter import corrected_filter, spectral_range
+from jorim._covariance.columns import has_few_columns
+from jorim._covariance.condition import condition_with_nystrom, spectral_range
+from jorim._covariance.corrected_filter import corrected_filter, is_rough
 from jorim._covariance.dense import Factorized
 from jorim._covariance.entrywise import Entrywise, EntrywiseInverse, count_zero_eta, singular_error
 from jorim._covariance.nystrom import Sketched
+from jorim._covariance.sparse_factor import sparse_factor
 from jorim._model.costs import Costs
+from jorim._model.locations import local_grid
 from jorim._model.products import may_be_singular
 from jorim._problem.problem import Problem
 from jorim._problem.status import Status
@@ -36,7 +40,7 @@ _PLAIN_STEPS = 30
 """Easy blurs converge in fewer with the Nyström preconditioner."""
 
 _BETTER_STEPS = 120
-"""A corrected filter needs about 20. If it takes this many, the precision is too low for it."""
+"""A better preconditioner needs about 20. If it takes this many, it does not suit the problem."""
 
 _CHANGE_OF_METHOD = 4e11
 """Twice the work that could be done while another method and its iteration are compiled."""
@@ -46,6 +50,12 @@ _SKETCH_SUFFICES = 3000
 
 _SLOW_CONDITION = 5e3
 """From this cond(S) on, most blurs take √cond(S) steps or more with the plain filter."""
+
+_SLOW_PRODUCTS = 300
+"""From this cond(S) on, conjugate gradients take a few times the steps of a sparse factor."""
+
+_MOST_PER_PIXEL = 4
+"""With more measurements than this for each pixel, a tile's neighbours cover too few pixels."""
 
 _SLOW_STEPS = 1000
 """A blur that is slow with the plain filter takes about this many steps, or more."""
@@ -146,27 +156,53 @@ def _iterations(problem: Problem, request: Request) -> list[Attempt]:
 
 def _better_than_nystrom(problem: Problem, request: Request) -> tuple[Method | None, bool]:
     """A method for a problem that may be slow without it, and whether that is likely."""
-    if is_traced((problem.A, problem.observed)):
-        return None, False
     if not is_traced(problem.eta) and may_be_singular(problem):  # these methods need noise
         return None, False
-    corrected = corrected_filter(problem, MAX_BYTES)
-    if corrected is None or not 0 < corrected.work <= _SLOW_STEPS * request.step:
+    known = not is_traced((problem.A, problem.observed))
+    corrected = corrected_filter(problem, MAX_BYTES) if known else None
+    if corrected is not None and not corrected.work:  # the plain filter is the same
         return None, False
+    if corrected is None or corrected.work > _SLOW_STEPS * request.step:
+        if problem.shape[0] <= _SKETCH_SUFFICES:
+            return None, False
+        return _sparse_factor(problem, MAX_BYTES, request.step, _SLOW_CONDITION), True
     edge, wrong = len(corrected.layout.edge), len(corrected.layout.wrong)
     if not request.is_direct:  # it has no second attempt
         return corrected, 0 < edge < wrong
     least, greatest = spectral_range(problem)
-    condition = greatest if edge else greatest / least  # edges can make any blur singular
+    condition = greatest / least
     is_slow = condition > _SLOW_CONDITION and condition**0.5 * request.step > corrected.work
     return corrected, is_slow and problem.shape[0] > _SKETCH_SUFFICES
 
 
-def for_products(problem: Problem, max_bytes: float) -> Method:
-    """For `bayes` and `tikhonov`, whose result is applied to data.
+def _sparse_factor(
+    problem: Problem, max_bytes: float, step: float, least_condition: float
+) -> Method | None:
+    """The method, if it costs less than √cond(S) times the work `step`. Cheap tests come first."""
+    (m, n), noiseless = problem.shape, not is_traced(problem.eta) and may_be_singular(problem)
+    if noiseless or is_sharded(problem) or m > _MOST_PER_PIXEL * n or not has_few_columns(problem):
+        return None
+    if (grid := local_grid(problem)) is None:
+        return None
+    condition = condition_with_nystrom(problem)
+    if condition is not None and not condition > least_condition:
+        return None
+    steps = _SLOW_STEPS if condition is None else min(condition**0.5, _SLOW_STEPS)
+    method = sparse_factor(problem, grid, max_bytes)
+    return method if method is not None and method.work <= steps * step else None
 
-    It is dense if that fits, and is quick to find or no larger than A or the corrected filter.
-    """
+
+def for_products(problem: Problem, max_bytes: float) -> Method:
+    """For `bayes` and `tikhonov`, whose result is applied to data."""
+    costs, method = Costs(problem), _nearly_exact(problem, max_bytes)
+    if method is not None and (method.factorizes or not is_rough(problem)):
+        return method
+    step = costs.S * (_TRACED_PRODUCTS if is_traced(problem) else _PRODUCTS)
+    return _sparse_factor(problem, max_bytes, step, _SLOW_PRODUCTS) or method or Sketched(costs)
+
+
+def _nearly_exact(problem: Problem, max_bytes: float) -> Method | None:
+    """Dense if that fits, and is quick to find or no larger than A or the corrected filter."""
     costs, (m, n), dtype = Costs(problem), problem.shape, problem.dtype
     dense, corrected = Factorized(costs), corrected_filter(problem, max_bytes)
     products = _TRACED_PRODUCTS if is_traced(problem) else _PRODUCTS
@@ -174,13 +210,13 @@ def for_products(problem: Problem, max_bytes: float) -> Method:
         corrected = None
     small = costs.basis_width <= _DENSE_UP_TO or costs.is_dense
     small |= corrected is not None and corrected.layout.bytes_kept(dtype) > m * n * dtype.itemsize
-    return dense if small and dense.fits(max_bytes) else corrected or Sketched(costs)
+    return dense if small and dense.fits(max_bytes) else corrected
 
 
 def for_normal_equations(problem: Problem, max_bytes: float) -> Method | None:
-    """For `tikhonov`: a method for AᴴA + η²I, if that is smaller than S and no other suits S."""
+    """For `tikhonov`: a method for AᴴA + η²I, if that is smaller than S and none is exact for S."""
     (m, n), costs = problem.shape, Costs(problem)
-    if problem.eta.ndim or m <= n or not isinstance(for_products(problem, max_bytes), Sketched):
+    if problem.eta.ndim or m <= n or _nearly_exact(problem, max_bytes) is not None:
         return None
     return Sketched(costs)
 

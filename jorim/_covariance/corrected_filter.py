@@ -8,7 +8,6 @@ import dataclasses
 import functools
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jorim._core import rng
@@ -17,10 +16,11 @@ from jorim._core.control import compiled, frozen, zero_unless
 from jorim._core.memory import memory_limit
 from jorim._covariance.base import Method, Preconditioner
 from jorim._covariance.columns import column_bytes, has_few_columns, with_columns
+from jorim._covariance.condition import spectral_range
 from jorim._covariance.edges import Layout, blur_inverse, find_layout
 from jorim._linalg.columns import divide, root
 from jorim._model.products import Model
-from jorim._model.reduction import count_columns, without_columns
+from jorim._model.reduction import count_columns, reduced, without_columns
 from jorim._problem.problem import Problem
 from jorim.operators import Convolution, Diagonal, Operator
 from jorim.operators._checks import mismatch
@@ -40,15 +40,15 @@ class CorrectedFilter(Method):
         return self.layout.work
 
     def inverse(self, problem: Problem) -> Preconditioner:
-        stationary = without_columns(problem)
-        S_inverse = _stationary_inverse(frozen(stationary), self.layout)
+        stationary = without_columns(problem := frozen(problem))
+        S_inverse = _stationary_inverse(stationary, self.layout)
         exact = _is_filtered(stationary, self.layout) and not is_traced(S_inverse)
         exact = exact and _error(stationary, S_inverse) <= epsilon(problem.dtype) ** 0.5
         return Preconditioner(with_columns(problem, S_inverse), 1.0 if exact else None)
 
     def for_lobpcg(self, problem: Problem) -> Preconditioner:
         """A rough bound will do here. It follows from the size of the rounding errors."""
-        stationary = without_columns(problem)
+        stationary = without_columns(problem := reduced(frozen(problem)))
         S_inverse = with_columns(problem, _stationary_inverse(stationary, self.layout))
         cancels = count_columns(problem) and is_single(problem.dtype)  # in Woodbury's formula
         near = _is_filtered(stationary, self.layout) and not cancels
@@ -72,21 +72,10 @@ def corrected_filter(problem: Problem, max_bytes: float) -> CorrectedFilter | No
     return CorrectedFilter(layout) if fits else None
 
 
-def spectral_range(problem: Problem) -> tuple[float, float]:
-    """The extreme eigenvalues of S₀/η², were the blur periodic and the noise even, by NumPy."""
-    prior, blur = without_columns(problem).prior, as_convolution(problem.A)
-    assert blur is not None
-
-    def response(op: Convolution) -> np.ndarray:
-        extra = -(-np.array(op.psf.shape) // op.in_shape)  # periods, for a PSF wider than the image
-        values = np.fft.fftn(np.asarray(op.psf, complex), extra * op.in_shape, range(len(extra)))
-        return np.abs(values[tuple(slice(None, None, step) for step in extra)])
-
-    kernel = as_convolution(prior.cov)
-    signal = 0.0 if prior.var is None else float(np.asarray(prior.var))
-    power = response(blur) ** 2 * (signal + (0 if kernel is None else response(kernel)))
-    noise = np.median(np.asarray(problem.eta, float)) ** 2
-    return 1 + float(power.min() / noise), 1 + float(power.max() / noise)
+def is_rough(problem: Problem) -> bool:
+    """Whether it leaves hundreds of steps to do, as for a volume with a prior that is no filter."""
+    kernel = as_convolution(problem.prior.cov)
+    return kernel is not None and len(kernel.in_shape) > 2 and not is_diagonalised(kernel)
 
 
 def _stationary_inverse(problem: Problem, layout: Layout) -> Operator:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorim._core import rng
-from jorim._core.control import compiled, while_loop
+from jorim._core.control import compiled, frozen, while_loop
 from jorim._covariance.base import Method, Preconditioner
 from jorim._covariance.sketch import (
     PROBES,
@@ -60,7 +60,7 @@ class Sketched(Method):
         return FIRST_COLUMNS / 2 * self.costs.S  # on average, since the sketch may end early
 
     def inverse(self, problem: Problem) -> Preconditioner:
-        return _first_sketch(problem)
+        return _first_sketch(frozen(problem))
 
     def for_lobpcg(self, problem: Problem) -> None:
         return None

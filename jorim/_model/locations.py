@@ -1,10 +1,12 @@
 """Where on the image's grid each measurement lies: at the centroid of its row of |A|²."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
 
 from jorim._core.arrays import Shape, is_traced
@@ -12,11 +14,20 @@ from jorim._core.control import compiled
 from jorim._model.submatrices import local_parts
 from jorim._problem.problem import Problem
 from jorim.operators import Operator
-from jorim.operators._structure import has_convolution
-from jorim.operators._submatrix import NoEntries
+from jorim.operators._structure import blur_shapes, has_convolution, stored_matrix
+from jorim.operators._submatrix import NoEntries, Planner
 
 _LOCAL = 0.9
 """The length of the mean of exp(2πi·x/N), for a row of |A|² that is spread over N/14 pixels."""
+
+_LEAST_REGIONS = 6
+"""A row is local only if the image has room for this many like it."""
+
+_WIDEST_ROW = 512
+"""Longer rows are those of a large scan, whose pattern would be costly even to look at."""
+
+_FILL = 10
+"""A row's box has at most this many pixels for each entry. A ray of CT has far more."""
 
 
 def known_to_be_observed(problem: Problem) -> np.ndarray:
@@ -50,6 +61,61 @@ def layout(problem: Problem) -> tuple[Shape, np.ndarray, np.ndarray]:
     if problem.target is None:
         return grid, centroids(problem.A, grid), np.indices(grid).reshape(len(grid), -1).T
     return grid, centroids(problem.A, grid), centroids(problem.target, grid)
+
+
+def local_grid(problem: Problem) -> Shape | None:
+    """The grid on which A's rows see small regions, if there is one. It compiles nothing.
+
+    For flat images every shape with two axes is tried, and a cube. The one that counts puts a few
+    rows of A into the smallest boxes.
+    """
+    A, grid, (m, n) = problem.A, grid_of(problem), problem.shape
+    if (blur := blur_shapes(A)) is not None:
+        return blur[0] if _LEAST_REGIONS * math.prod(blur[1]) <= n else None
+    planner = Planner({"sample": scipy.sparse.eye_array(m, dtype=bool, format="csr")[_spread(m)]})
+    rows: list[np.ndarray] = []
+
+    def read_rows() -> None:
+        (entries,) = local_parts([A])
+        if entries is None or entries.width > min(_WIDEST_ROW, n / _LEAST_REGIONS):
+            raise NoEntries
+        entries.reach(planner, "sample", False)
+        found = planner.sets[entries.reached("sample", False)]
+        rows.extend(row for row in np.split(found.indices, found.indptr[1:-1]) if len(row))
+
+    def box(shape: Shape) -> float:
+        return np.median([np.prod(1 + np.ptp(np.unravel_index(r, shape), axis=1)) for r in rows])
+
+    try:
+        jax.eval_shape(read_rows)
+    except NoEntries:
+        return None
+    if not rows:
+        return None
+    shapes = [grid]
+    if len(grid) == 1:
+        if stored_matrix(problem.prior.cov) is not None:  # the unknowns may be any points
+            return None
+        divisors = [k for k in range(2, math.isqrt(n) + 1) if n % k == 0]
+        shapes += [shape for k in divisors for shape in ((k, n // k), (n // k, k))]
+        shapes += [(k, k, k) for k in divisors if k**3 == n]
+    best = min(shapes, key=box)
+    is_compact = box(best) <= min(_FILL * np.median(list(map(len, rows))), n / _LEAST_REGIONS)
+    return best if is_compact else None
+
+
+def _spread(count: int) -> np.ndarray:
+    """A sample of indices. Multiples of the golden ratio fall into step with no grid."""
+    return (np.arange(1, 16) * 0.618034 % 1 * count).astype(int)
+
+
+def locations(A: Operator, grid: Shape) -> np.ndarray:
+    """The coordinates of every measurement. Raises `NoEntries` if they cannot be found."""
+    if blur_shapes(A) is not None:
+        return np.indices(grid, float).reshape(len(grid), -1).T
+    if is_traced(A):
+        raise NoEntries
+    return np.nan_to_num(centroids(A, grid))
 
 
 def box_sides(grid: Shape, cells: float) -> np.ndarray:

@@ -204,6 +204,17 @@ def padded(sets: Any, chosen: np.ndarray) -> np.ndarray:
     return indices
 
 
+def stacked(xp: Any, parts: list[Any], fill: int) -> Any:
+    """The parts joined along their first axis, and padded along the others."""
+    shape = np.max([part.shape for part in parts], axis=0)
+
+    def pad(part: Any) -> Any:
+        missing = [(0, 0), *((0, size) for size in (shape - part.shape)[1:])]
+        return xp.pad(part, missing, constant_values=fill) if np.any(missing) else part
+
+    return xp.concatenate(list(map(pad, parts)))
+
+
 def _sizes(sets: dict[str, Any]) -> Sizes:
     return {name: np.diff(indices.indptr).astype(float) for name, indices in sets.items()}
 

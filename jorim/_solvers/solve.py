@@ -125,21 +125,21 @@ def solve_quietly(
     options = options._replace(
         reuse_probes=probes is None and count is not None, may_be_singular=may_be_singular(fixed)
     )
+    is_direct = not is_traced((fixed, seed, start, given, tolerances)) and not is_within_jit()
+    known = fixed if is_direct else problem  # within `jit`, `frozen` has traced every array
 
     def run(attempt: Attempt) -> tuple[Solution, Sensitivity]:
         if attempt.method.factorizes:
             return dense_solution(fixed, rank, tolerances, None if probes is None else count, seed)
         require_room_for_rank(problem, rank)
-        plain = with_fastest_products(fixed)
-        used = attempt.method.for_lobpcg(plain) if given is None else Preconditioner(given, None)
+        used = attempt.method.for_lobpcg(known) if given is None else Preconditioner(given, None)
         limited = tolerances._replace(max_iterations=attempt.steps)
         shaping = options._replace(growing=attempt.growing)
-        return iterative_solution(plain, seed, start, used, shaping, limited)
+        return iterative_solution(with_fastest_products(fixed), seed, start, used, shaping, limited)
 
-    is_direct = not is_traced((fixed, seed, start, given, tolerances)) and not is_within_jit()
     request = Request(step_work(problem, rank), limit, matrix_free, is_direct)
     choose = for_update if given is None else for_given_preconditioner
-    attempts = choose(fixed if is_direct else problem, request)  # `frozen` traces every array
+    attempts = choose(known, request)
     solution, sensitivity = _best_of(attempts, run)
     return differentiable(problem, solution, sensitivity, count)
 

@@ -71,7 +71,7 @@ def tikhonov(
         A: an m × n matrix or operator.
         eta: Tikhonov's parameter η ≥ 0, a number or one for each of the m measurements. With m of
             them, the result is Aᴴ(AAᴴ + diag(η²))⁻¹.
-        max_bytes: a number, the most memory for a factorisation or for a filter's corrections.
+        max_bytes: a number, the most memory for a factorisation or for a preconditioner.
         max_iterations: an int, the limit for conjugate gradients in each product.
 
     Returns:
@@ -109,7 +109,9 @@ def bayes(problem: Problem, *, max_bytes: float = MAX_BYTES, max_iterations: int
     It is a stored matrix if A is small, or as costly as a dense matrix, and the factorisation fits
     in `max_bytes`. For a convolution with one `eta` and one `var`, it is a filter that is corrected
     for the edges, dead pixels, the mean and the factor, if that fits. Otherwise every product runs
-    conjugate gradients, and returns NaN if `max_iterations` of them do not suffice.
+    conjugate gradients, and returns NaN if `max_iterations` of them do not suffice. If each
+    measurement sees a small region of a grid, as for a blur that varies or for scattered samples,
+    a sparse factor of S⁻¹ keeps them to a few dozen.
 
     A traced problem is set up anew in every call. If its A is not a stored matrix, it is therefore
     factorised only if S turns out to be too ill-conditioned for conjugate gradients. To apply one
@@ -118,7 +120,7 @@ def bayes(problem: Problem, *, max_bytes: float = MAX_BYTES, max_iterations: int
     Args:
         problem: a `Problem`. It gives the target T, the prior's second moment G, and the data's
             second moment S = AGAᴴ + N, where N is the noise covariance.
-        max_bytes: a number, the most memory for a factorisation or for a filter's corrections.
+        max_bytes: a number, the most memory for a factorisation or for a preconditioner.
         max_iterations: an int, the limit for conjugate gradients in each product.
 
     Returns:
@@ -185,7 +187,7 @@ def _with_inverse(problem: Problem, method: Method, max_iterations: int) -> Oper
     """
     apart = method.prefers_no_columns and count_columns(problem) > 0
     rest = without_columns(problem) if apart else problem
-    model, found = Model(rest), method.inverse(frozen(rest))
+    model, found = Model(rest), method.inverse(rest)
     gain, S_inverse = model.G @ model.A.H, found.operator
     if not found.is_exact or is_traced(rest):  # the latter for its derivatives
         S_inverse = Inverse(model.S, model.mask @ S_inverse @ model.mask, max_iterations)

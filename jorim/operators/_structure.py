@@ -125,6 +125,14 @@ def as_convolution(op: Operator | None) -> Convolution | None:
     return op if isinstance(op, Convolution) else None
 
 
+def blur_shapes(op: Operator) -> tuple[Shape, Shape] | None:
+    """The shapes of the image and of a PSF, if `op` is a blur, varying or not, or a multiple."""
+    op = unshaped(split_factor(op)[1])
+    if isinstance(op, VaryingConvolution):
+        return op.in_shape, op.psfs.shape[len(op.in_shape) :]
+    return (op.in_shape, op.psf.shape) if isinstance(op, Convolution) else None
+
+
 def nearest_transform(op: Convolution) -> str:
     """The transform that comes nearest to diagonalising `op`."""
     if is_complex(op.dtype):

@@ -12,7 +12,7 @@ from jorim._core.control import compiled, frozen, without_derivatives
 from jorim._core.memory import MAX_BYTES, memory_limit, require_memory
 from jorim._core.typing import ArrayLike
 from jorim._linalg.columns import block_width, dots
-from jorim._model.patches import plan
+from jorim._model.patches import plan, stacked
 from jorim._model.products import Model
 from jorim._model.reduction import about_mean, reduced
 from jorim._model.submatrices import Batch
@@ -137,25 +137,14 @@ def _as_matrix(weights: list[Array], batches: list[Batch], problem: Problem) -> 
     padded = sum(map(len, rows)) * max(heights, default=0) * max(widths, default=0)
     xp: Any = jnp if is_traced(weights) else np
     if max(heights, default=0) > 1 and padded <= 2 * count:
-        values = _stacked(xp, list(map(xp.asarray, weights)), 0)
-        return Tiled(on_device(values), _stacked(np, rows, q), _stacked(np, columns, m), shape)
+        values = stacked(xp, list(map(xp.asarray, weights)), 0)
+        return Tiled(on_device(values), stacked(np, rows, q), stacked(np, columns, m), shape)
     found = [(xp.zeros(0, problem.dtype), np.zeros(0, np.int32), np.zeros(0, np.int32))]
     for values, i, j in zip(weights, rows, columns, strict=True):
         tile, row, column = np.nonzero((i < q)[:, :, None] & (j < m)[:, None])
         found.append((xp.asarray(values)[tile, row, column], i[tile, row], j[tile, column]))
     values, i, j = zip(*found, strict=True)
     return Sparse._from_entries(xp.concatenate(values), np.concatenate(i), np.concatenate(j), shape)
-
-
-def _stacked(xp: Any, parts: list[Any], fill: int) -> Any:
-    """The parts joined along their first axis, and padded along the others."""
-    shape = np.max([part.shape for part in parts], axis=0)
-
-    def pad(part: Any) -> Any:
-        missing = [(0, 0), *((0, size) for size in (shape - part.shape)[1:])]
-        return xp.pad(part, missing, constant_values=fill) if np.any(missing) else part
-
-    return xp.concatenate(list(map(pad, parts)))
 
 
 @compiled()
