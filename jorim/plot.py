@@ -38,9 +38,9 @@ _FLAT = 1e-6
 def risk(
     solutions: Solution | Mapping[str, Solution | ArrayLike], *, ax: Axes | None = None
 ) -> Axes:
-    """The expected squared error f against the rank, from rank 0.
+    """Plot the expected squared error f against the rank, from rank 0.
 
-    The scale is logarithmic if f spans more than a decade.
+    The scale is logarithmic if f spans more than a factor of ten.
 
     Args:
         solutions: one `Solution`, or a dict from labels to solutions or to vectors of f by rank.
@@ -53,10 +53,21 @@ def risk(
         TypeError: if `solutions` is of another kind.
         ValueError: if it is empty, or holds a stack of solutions.
 
-    >>> problem = Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0)
-    >>> ax = risk({"optimal": jorim.solve(problem, 2), "other": [2.0, 1.5, 0.6]})
-    >>> print(ax.lines[0].get_ydata().round(6))
-    [2.  1.1 0.6]
+    Example:
+        Compare how quickly f falls at two noise levels. `ax.figure.savefig("risk.png")` saves the
+        plot.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> quiet, noisy = jorim.solve(problem, 8), jorim.solve(problem.replace(eta=0.01), 8)
+        >>> ax = jorim.plot.risk({"little noise": quiet, "much noise": noisy})
+        >>> print([line.get_label() for line in ax.lines])
+        ['little noise', 'much noise']
+
+    See Also:
+        `Solution` has these values as its `history`.
+        `plot.modes` draws the columns of the update.
     """
     items = solutions.items() if isinstance(solutions, Mapping) else [(None, solutions)]
     curves = {label: _history(solution) for label, solution in items}
@@ -88,10 +99,10 @@ def reconstructions(
     errors: bool = True,
     axes: Axes | Sequence[Axes] | np.ndarray | None = None,
 ) -> np.ndarray:
-    """Labelled `images` side by side on one colour scale, after the `truth` if there is one.
+    """Draw labelled images side by side, on one colour scale.
 
-    A truth sets that scale, and the titles give ‖image − truth‖ / ‖truth‖. Complex images show
-    their modulus.
+    If there is a `truth`, it comes first and sets the scale, and each title gives the relative
+    error ‖image − truth‖ / ‖truth‖. A complex image is shown by its modulus.
 
     Args:
         images: a dict from labels to arrays. Each is a signal, a 2-D image, or a vector with one
@@ -109,10 +120,19 @@ def reconstructions(
         TypeError: if `images` is not a dict with at least one entry.
         ValueError: if the shapes do not fit each other, or the mesh is not flat.
 
-    >>> axes = reconstructions({"faint": 0.9 * np.eye(4)}, truth=np.eye(4))
-    >>> print(axes[0, 1].get_title())
-    faint
-    error 0.100
+    Example:
+        Show a blurred image beside its deblurred version.
+
+        >>> A, x = jorim.testproblems.blur(32, psf=3)
+        >>> images = {"blurred": A(x), "deblurred": jorim.baselines.tikhonov(A, 0.03)(A(x))}
+        >>> axes = jorim.plot.reconstructions(images, truth=x)
+        >>> print(axes[0, 2].get_title())
+        deblurred
+        error 0.206
+
+    See Also:
+        `plot.risk` plots the expected squared error against the rank.
+        `plot.modes` draws the columns of an update.
     """
     if not isinstance(images, Mapping) or not images:
         raise TypeError("images must be a dict from labels to arrays, with at least one entry")
@@ -160,9 +180,9 @@ def modes(
     count: int = 6,
     axes: Axes | Sequence[Axes] | np.ndarray | None = None,
 ) -> np.ndarray:
-    """The first `count` columns of X in use: the patterns that the update adds to an image.
+    """Draw the first columns of X, which are the patterns that an update adds to an image.
 
-    Each is scaled to its own peak. Without `shape` or `mesh`, they are drawn as signals.
+    Each is scaled to its own peak. Without `shape` or `mesh`, they are drawn as curves.
 
     Args:
         solution: a `Solution`, with X of shape (q, rank).
@@ -180,10 +200,20 @@ def modes(
         ValueError: if it has rank 0 or is a stack, if the shapes do not fit each other, or if the
             mesh is not flat.
 
-    >>> problem = Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0)
-    >>> print(modes(jorim.solve(problem, 2))[0].get_title())
-    mode 1
-    gain 0.9
+    Example:
+        Draw the three patterns that lower the error most.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> axes = jorim.plot.modes(jorim.solve(problem, 8), count=3)
+        >>> print(axes[0].get_title())
+        mode 1
+        gain 1.72
+
+    See Also:
+        `plot.risk` plots the expected squared error against the rank.
+        `plot.reconstructions` draws images side by side.
     """
     if not hasattr(solution, "gains"):
         raise TypeError(f"solution must be a jorim.Solution, got {type(solution).__name__}")

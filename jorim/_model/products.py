@@ -5,7 +5,7 @@ Capitals are the paper's symbols, here and in the solvers:
     G = Γ + μμᴴ     the prior's second moment
     N               the noise covariance
     S = AGAᴴ + N    the second moment of the data
-    T               the target, I if there is none: what is estimated is Tξ
+    T               the target, I if there is none: what is estimated is Tx
     F = TGAᴴ − PS   so that P + FS⁻¹ is the best inverse of any rank
     H = FS⁻¹Fᴴ      whose top eigenvectors are X, and whose eigenvalues are the gains
 
@@ -32,7 +32,7 @@ from jorim.operators._structure import stored_matrix
 
 
 class Error(NamedTuple):
-    """The error of an inverse R along directions Z: Zᴴ(Tξ − Rb) = Wᴴξ − Uᴴδ."""
+    """The error of an inverse R along directions Z: Zᴴ(Tx − Rb) = Wᴴx − Uᴴδ."""
 
     W: Array
     U: Array

@@ -5,7 +5,7 @@
 - The best offset of any R is c = (T − RA)μ. With it the mean cancels from the error, and what is
   left is the same problem with a mean of zero.
 - For pairs, η penalises R − P and not R. So the update sees the noise and P does not, which is the
-  problem of estimating (T − PA)ξ, what P gets wrong, from no inverse at all.
+  problem of estimating (T − PA)x, what P gets wrong, from no inverse at all.
 """
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """`Affine`, an inverse with a constant term: b ↦ Rb + c."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,10 +19,11 @@ from jorim.operators._convert import OperatorLike
 
 
 class Affine(Pytree):
-    """The map b ↦ linear(b) + offset. It is called like an operator, and can be saved.
+    """An inverse with an offset: the map b ↦ linear(b) + offset.
 
-    `inverse`, `baselines.bayes` and `track` give one for an affine problem. As a `P`, it makes the
-    problem affine.
+    It is called like an operator, and can be saved. `inverse`, `baselines.bayes` and `track` return
+    one for an affine problem. If you pass one as the `P` of a `Problem`, that problem becomes
+    affine.
 
     Args:
         linear: a q × m matrix or operator.
@@ -30,8 +33,16 @@ class Affine(Pytree):
         ValueError: if `offset` has another shape, or a value is not finite.
         TypeError: if `linear` is not a matrix or an operator.
 
-    >>> print(Affine(2 * jnp.eye(2), [10, 20])(jnp.array([1.0, 2.0])))
-    [12. 24.]
+    Example:
+        Two thermometers give volts. Each has a scale and a zero point, which convert volts to °C.
+
+        >>> to_celsius = jorim.Affine(np.diag([100.0, 50.0]), offset=[-50.0, -10.0])
+        >>> print(to_celsius([0.75, 1.0]))
+        [25. 40.]
+
+    See Also:
+        `Problem` has the argument `affine`, which asks for the best offset.
+        `inverse` returns an `Affine` for such a problem.
     """
 
     __array_ufunc__ = None  # so that NumPy does not take it for a scalar

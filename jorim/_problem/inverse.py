@@ -1,5 +1,7 @@
 """From a solution to the inverse that a user applies: P + XYᴴ, with its mask and its offset."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,15 +16,18 @@ from jorim.operators._plain import Mask
 
 
 def inverse(problem: Problem, solution: Update, *, rank: int | Array | None = None) -> Any:
-    """P + XYᴴ as an operator from data to images, not multiplied out.
+    """Return the updated inverse, as an operator that maps data to images.
 
-    It ignores the measurements that are not observed, and can be the next problem's `P`.
+    For a `Solution` this is P + XYᴴ, and for a `SparseSolution` it is P + Z + XYᴴ. The terms are
+    kept apart, so no dense matrix is formed. The result ignores the measurements that are not
+    observed, and can be the `P` of the next problem.
 
     Args:
         problem: the `Problem` that was solved, which holds P.
-        solution: its `Solution`, with X of shape (q, rank) and Y of shape (m, rank).
+        solution: its `Solution` or `SparseSolution`.
         rank: how many of the first columns to keep; all by default. They are the best update of
-            that rank, except from `symmetric`. If it is traced, the others are set to zero.
+            that rank, except from `symmetric` and `sparse_update`. If `rank` is traced, the other
+            columns are set to zero.
 
     Returns:
         A q × m `Operator`. For an affine problem, an `Affine` with the best offset.
@@ -32,9 +37,21 @@ def inverse(problem: Problem, solution: Update, *, rank: int | Array | None = No
         ValueError: if the shapes of `solution` do not fit `problem`, or it has fewer columns than
             `rank`.
 
-    >>> problem = Problem(jnp.eye(2), 1.0)
-    >>> print(inverse(problem, jorim.solve(problem, 2))(jnp.array([2.0, 4.0])).round(6))
-    [1. 2.]
+    Example:
+        Reconstruct a signal from noisy data, with an inverse of rank 16.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> R = jorim.inverse(problem, jorim.solve(problem, 16))
+        >>> b = A(x) + 0.001 * np.random.default_rng(0).standard_normal(64)
+        >>> print(f"relative error {np.linalg.norm(R(b) - x) / np.linalg.norm(x):.2f}")
+        relative error 0.18
+
+    See Also:
+        `solve` finds a low-rank update.
+        `sparse_update` finds a sparse update.
+        `save` stores the inverse in a file.
     """
     require_problem(problem)
     if not isinstance(solution, Update):

@@ -14,6 +14,8 @@ change is added to the remainder first (compensated summation: Kahan, 1965). In 
 only the mean needs that.
 """
 
+from __future__ import annotations
+
 import math
 from typing import Any, Self
 
@@ -52,12 +54,15 @@ _SUMS = ("count", "_scatter", "_squares")
 
 
 class Moments(Pytree):
-    """What `Problem.from_pairs` needs to know of some pairs, in a size that is fixed.
+    """The sums that summarise pairs of data and images, in a memory that does not grow.
 
-    `a + b` pools two sets of pairs, and `0.99 * a` scales the weights of those in `a`, which start
-    at 1. `Problem.from_moments` states the problem. The memory is that of m(m + q) numbers in
-    double precision, whatever the type: in single precision each sum is held as two floats, so that
-    a long stream is as accurate as one batch.
+    Use it when pairs arrive as a stream, or are too many to keep. `a + b` pools two sets of pairs.
+    `0.99 * a` multiplies the weights of the pairs in `a`, which start at 1, so that old pairs are
+    slowly forgotten. `Problem.from_moments` then states the problem.
+
+    For m measurements and q pixels, it takes the memory of m(m + q) numbers in double precision. In
+    single precision each sum is held as two floats, so that a long stream is as accurate as one
+    batch.
 
     Args:
         data: the measurements, an array of shape (k, ...) with k ≥ 1 and m entries in each.
@@ -71,8 +76,22 @@ class Moments(Pytree):
             solver's status `NOT_FINITE`.
         TypeError: if an argument is not numeric.
 
-    >>> 0.5 * Moments(np.ones((4, 3)), np.ones((4, 2, 2))) + Moments([[1, 2, 3]], [np.eye(2)])
-    Moments(count=3, data_shape=(3,), image_shape=(2, 2))
+    Example:
+        Collect four batches of 50 pairs, and halve the weight of the older pairs each time.
+
+        >>> A, _ = jorim.testproblems.heat(64)
+        >>> rng = np.random.default_rng(0)
+        >>> images = np.cumsum(0.05 * rng.standard_normal((200, 64)), axis=1)
+        >>> data = A(images) + 0.001 * rng.standard_normal((200, 64))
+        >>> seen = jorim.Moments.empty(64, 64)
+        >>> for batch in np.split(np.arange(200), 4):
+        ...     seen = 0.5 * seen + jorim.Moments(data[batch], images[batch])
+        >>> print(seen.count)
+        93.75
+
+    See Also:
+        `Problem.from_moments` states the problem that the moments describe.
+        `parameters.cross_validate` chooses `eta` from several sets of moments.
     """
 
     __array_ufunc__ = None  # so that NumPy leaves `weight * moments` to `__rmul__`
@@ -100,8 +119,8 @@ class Moments(Pytree):
     @classmethod
     def empty(
         cls, data_shape: ShapeLike, image_shape: ShapeLike, dtype: DTypeLike | None = None
-    ) -> "Moments":
-        """No pairs: the start of a sum, or of a `scan`.
+    ) -> Moments:
+        """Return the moments of no pairs, to start a sum or a `jax.lax.scan`.
 
         Args:
             data_shape: the shape of one pair's data, an int or a tuple of ints.
@@ -115,8 +134,9 @@ class Moments(Pytree):
         Raises:
             ValueError: if a size is less than 1, or the moments do not fit in the device's memory.
 
-        >>> Moments.empty(3, (2, 2))
-        Moments(count=0, data_shape=(3,), image_shape=(2, 2))
+        Example:
+            >>> jorim.Moments.empty(64, (8, 8))
+            Moments(count=0, data_shape=(64,), image_shape=(8, 8))
         """
         shapes = as_shape(data_shape, "data_shape"), as_shape(image_shape, "image_shape")
         (m, q), kind = map(math.prod, shapes), float_dtype(np.dtype(dtype))
@@ -145,7 +165,7 @@ class Moments(Pytree):
             setattr(self, name, array)
         return self
 
-    def __add__(self, other: "Moments") -> "Moments":
+    def __add__(self, other: Moments) -> Moments:
         if not isinstance(other, Moments):
             return NotImplemented
         require_alike(self, other)
@@ -154,11 +174,11 @@ class Moments(Pytree):
             _refuse_sum(self, other)
         return total
 
-    def __radd__(self, other: int) -> "Moments":
+    def __radd__(self, other: int) -> Moments:
         """For `sum`, which starts from 0."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
-    def __mul__(self, weight: ScalarLike) -> "Moments":
+    def __mul__(self, weight: ScalarLike) -> Moments:
         name = "the weight of Moments"
         factor = as_scalar(weight, name)
         if isinstance(weight, Array) or is_traced(weight):

@@ -1,5 +1,7 @@
 """`Prior`: the mean and covariance of the unknown, and the check that a matrix is a covariance."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax
@@ -23,10 +25,11 @@ _SAMPLED = 256
 
 
 class Prior(Pytree):
-    """The mean and covariance of the unknown.
+    """What is known of the unknown before it is measured: its mean and its covariance.
 
-    The covariance is diag(var) + cov + factor·factorᴴ, the sum of the terms given, or the identity
-    if none is. It may be singular, and is never factorised.
+    The covariance is diag(var) + cov + factor·factorᴴ. Terms that you leave out are zero, but if
+    you leave out all three, the covariance is the identity. It may be singular, and is never
+    factorised.
 
     Args:
         mean: a scalar, or an array with n entries, flat or image-shaped; zero if left out.
@@ -39,8 +42,20 @@ class Prior(Pytree):
             not to be symmetric and semidefinite. `Problem` checks the sizes against A.
         TypeError: if an argument is not numeric, or `var` is complex.
 
-    >>> Prior(jnp.ones(3), var=0.5)
-    Prior(mean=(3,), var=0.5)
+    Example:
+        A temperature profile lies near 20 °C. Each point varies by 0.5 °C on its own, and the whole
+        profile moves up and down by 2 °C. With no inverse yet, f is the sum of their squares over
+        the 64 points, 64 × (20² + 0.5² + 2²).
+
+        >>> prior = jorim.Prior(mean=20.0, var=0.5**2, factor=np.full(64, 2.0))
+        >>> problem = jorim.Problem(np.eye(64), eta=0.1, prior=prior)
+        >>> print(f"{jorim.objective(problem):.0f}")
+        25872
+
+    See Also:
+        `priors.matern` a prior for smooth images.
+        `priors.from_samples` a prior from example images.
+        `Problem` takes a prior.
     """
 
     def __init__(

@@ -1,5 +1,7 @@
 """`Problem`: the statement of a linear inverse problem, and the checks on its arguments."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -38,21 +40,26 @@ from jorim.operators._convert import OperatorLike, convert
 
 
 class Problem(Pytree):
-    """Measurements b = Aξ + δ, and the inverse P that is to be improved.
+    """A linear inverse problem, with measurements b = Ax + δ, and the inverse P that is in use.
+
+    A is the forward operator, x the unknown and δ the noise. A solver changes P so as to minimise
+    the expected squared error f = E‖Rb − x‖² of the new inverse R. The arguments are kept as
+    attributes, with matrices converted to operators. A `Problem` cannot be changed: `replace` makes
+    a new one.
 
     Args:
         A: the forward operator, an m × n matrix or operator.
         eta: the standard deviation of the noise δ: a scalar, an array with m entries, or one that
             broadcasts to the shape of the data, such as a value for each detector of a sinogram.
-        prior: a `Prior` with the mean μ and the covariance of ξ; zero and the identity if left out.
+        prior: a `Prior` with the mean μ and the covariance of x; zero and the identity if left out.
         P: the inverse in use, a q × m matrix or operator; zero if left out. An `Affine` one makes
             the problem affine.
         noise_cov: an m × m covariance to add to diag(eta²), for correlated noise.
         observed: a mask of booleans, or of zeros and ones, with m entries or broadcast as `eta` is.
             The other measurements count as removed, and A, eta, P and noise_cov may be NaN,
             infinite or masked there.
-        target: a q × n matrix or operator T, to estimate Tξ: a region, a coarser or smoother image,
-            or one whose errors are weighted. If it is left out, ξ itself is estimated, and q = n.
+        target: a q × n matrix or operator T, to estimate Tx: a region, a coarser or smoother image,
+            or one whose errors are weighted. If it is left out, x itself is estimated, and q = n.
         affine: whether to estimate by Rb + c, where every inverse R gets its best offset
             c = (T − RA)μ. A bool, which cannot be traced.
 
@@ -65,8 +72,24 @@ class Problem(Pytree):
     Warns:
         UserWarning: if two arguments have images of one size, but with their axes in another order.
 
-    >>> Problem(jnp.ones((3, 2)), 0.1)
-    Problem(A=<Dense: 2 -> 3, float64>, eta=0.1, prior=Prior())
+    Example:
+        State a problem. Then state it again for a stored inverse P, after four sensors have failed.
+        The expected squared error of P rises.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> P = jorim.baselines.bayes(problem)
+        >>> working = ~np.isin(np.arange(64), [10, 11, 30, 50])
+        >>> broken = jorim.Problem(A, eta=0.001, prior=prior, P=P, observed=working)
+        >>> print(f"{jorim.objective(problem.replace(P=P)):.2f} -> {jorim.objective(broken):.2f}")
+        0.18 -> 7.38
+
+    See Also:
+        `Prior` describes the unknown.
+        `Problem.from_pairs` states a problem without a forward model.
+        `solve` finds the best low-rank update.
+        `sparse_update` finds the best sparse update.
     """
 
     A: Operator
@@ -105,12 +128,14 @@ class Problem(Pytree):
         P: OperatorLike | Affine | None = None,
         observed: ArrayLike | None = None,
         affine: bool = False,
-    ) -> "Problem":
-        """A problem with no forward model: f = meanⱼ ‖Rbⱼ − xⱼ‖² + η²‖R − P‖², over k examples.
+    ) -> Problem:
+        """State a problem by examples of data and images, without a forward model.
 
-        R is the new inverse. It equals P on all data that are orthogonal to the examples. f on the
-        pairs that were learned from is too optimistic: with `eta=0`, `objective` on other pairs is
-        their mean squared error.
+        For k pairs (bⱼ, xⱼ), the new inverse R minimises f = meanⱼ ‖Rbⱼ − xⱼ‖² + η²‖R − P‖². It
+        equals P on all data that are orthogonal to the examples.
+
+        The f of the training pairs is too optimistic. To test an inverse, state a problem of
+        held-out pairs with `eta=0`: its `objective` is their mean squared error.
 
         Args:
             data: the measurements bⱼ, an array of shape (k, ...) with k ≥ 2 and m entries in each.
@@ -132,9 +157,22 @@ class Problem(Pytree):
                 negative.
             TypeError: if an argument is of the wrong kind.
 
-        >>> problem = Problem.from_pairs([[1.0], [2.0]], [[3.0], [6.0]], 0.0)
-        >>> print(jorim.inverse(problem, jorim.solve(problem, 1))([10.0]).round(6))
-        [30.]
+        Example:
+            Learn an inverse of rank 8 from 150 pairs, and test it on 50 others.
+
+            >>> A, _ = jorim.testproblems.heat(64)
+            >>> rng = np.random.default_rng(0)
+            >>> images = np.cumsum(0.05 * rng.standard_normal((200, 64)), axis=1)
+            >>> data = A(images) + 0.001 * rng.standard_normal((200, 64))
+            >>> problem = jorim.Problem.from_pairs(data[:150], images[:150], eta=0.001)
+            >>> R = jorim.inverse(problem, jorim.solve(problem, 8))
+            >>> error = np.linalg.norm(R(data[150:]) - images[150:]) / np.linalg.norm(images[150:])
+            >>> print(f"relative error {error:.2f}")
+            relative error 0.18
+
+        See Also:
+            `parameters.cross_validate` chooses `eta`.
+            `Problem.from_moments` does the same for a stream of pairs.
         """
         pairs = as_pairs(data, images, complete=observed is None)
         return cls._with_pairs(pairs, eta, P, observed, affine)
@@ -148,11 +186,12 @@ class Problem(Pytree):
         P: OperatorLike | Affine | None = None,
         observed: ArrayLike | None = None,
         affine: bool = False,
-    ) -> "Problem":
-        """The problem that `from_pairs` would state, with the same f and the same inverse.
+    ) -> Problem:
+        """State the problem of `from_pairs` from the `Moments` of the pairs.
 
-        The mean in f is weighted, if the pairs are. Moments hold squares, so in float32 keep `eta`
-        above about a hundredth of the data's standard deviation.
+        It has the same f and the same best inverse. If the pairs are weighted, so is the mean in f.
+        Moments hold squares of the data, so in float32 keep `eta` above about a hundredth of the
+        data's standard deviation.
 
         Args:
             moments: the `Moments` of pairs with m measurements and q pixels.
@@ -170,15 +209,30 @@ class Problem(Pytree):
                 shows in the solver's status instead.
             TypeError: if an argument is of the wrong kind.
 
-        >>> seen = Moments([[1.0]], [[3.0]]) + Moments([[2.0]], [[6.0]])
-        >>> print(jorim.baselines.bayes(Problem.from_moments(seen, 0.0))([10.0]).round(6))
-        [30.]
+        Example:
+            Learn an inverse from three batches of pairs, and test it on a fourth.
+
+            >>> A, _ = jorim.testproblems.heat(64)
+            >>> rng = np.random.default_rng(0)
+            >>> images = np.cumsum(0.05 * rng.standard_normal((200, 64)), axis=1)
+            >>> data = A(images) + 0.001 * rng.standard_normal((200, 64))
+            >>> seen = jorim.Moments.empty(64, 64)
+            >>> for batch in np.split(np.arange(150), 3):
+            ...     seen = seen + jorim.Moments(data[batch], images[batch])
+            >>> R = jorim.baselines.bayes(jorim.Problem.from_moments(seen, eta=0.001))
+            >>> error = np.linalg.norm(R(data[150:]) - images[150:]) / np.linalg.norm(images[150:])
+            >>> print(f"relative error {error:.2f}")
+            relative error 0.17
+
+        See Also:
+            `Moments` collects the pairs.
+            `Problem.from_pairs` takes all the pairs at once.
         """
         pairs = equivalent_pairs(moments, "moments", complete=observed is None)
         return cls._with_pairs(pairs, eta, P, observed, affine)
 
     @classmethod
-    def _with_pairs(cls, pairs: Pairs, eta: Any, P: Any, observed: Any, affine: Any) -> "Problem":
+    def _with_pairs(cls, pairs: Pairs, eta: Any, P: Any, observed: Any, affine: Any) -> Problem:
         given = {"eta": eta, "P": P, "observed": observed, "affine": affine}
         problem = object.__new__(cls)
         problem._state(pairs.origin, {}, {"A": pairs.A, "target": pairs.target, **given})
@@ -208,7 +262,7 @@ class Problem(Pytree):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The numbers of measurements and of unknowns; or of measurements and of pairs."""
+        """The numbers of measurements and of unknowns. For pairs, the second is their number."""
         return self.A.shape
 
     @property
@@ -225,8 +279,8 @@ class Problem(Pytree):
         """The type that solvers compute in: the widest among the arguments."""
         return common_dtype(self)
 
-    def replace(self, **changes: Any) -> "Problem":
-        """The same problem with some arguments of the constructor changed.
+    def replace(self, **changes: Any) -> Problem:
+        """Return a copy of the problem in which some arguments are changed.
 
         Args:
             **changes: arguments of `Problem`, by name. For a problem of pairs, only `eta`, `P`,

@@ -16,31 +16,65 @@ from jorim._core.arrays import is_single, is_traced
 
 
 class Status(enum.IntEnum):
-    """The values of `Solution.status`. Where several apply, the highest is reported.
+    """The values of `Solution.status`, which say whether a solver succeeded, and if not, why.
 
-    >>> problem = Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0)
-    >>> Status(int(jorim.solve(problem, 2).status)).name
-    'CONVERGED'
+    Where several apply, the highest is reported. `Solution.message` gives the status in words, with
+    advice.
+
+    Example:
+        Within `jax.jit` a solver cannot warn, so look at the status afterwards.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> solution = jax.jit(lambda problem: jorim.solve(problem, 8))(problem)
+        >>> print(jorim.Status(int(solution.status)).name)
+        CONVERGED
+
+    See Also:
+        `Solution` holds the status.
+        `ConvergenceWarning` reports it outside `jax.jit`.
     """
 
     CONVERGED = 0
+    """f is within the requested accuracy of the optimum."""
     MAX_ITERATIONS = 1
+    """The iterations ran out first."""
     SUBOPTIMAL = 2
+    """The iteration has settled short of the optimum."""
     PRECISION = 3
+    """Rounding errors prevent the requested accuracy."""
     INVALID_COVARIANCE = 4
+    """A covariance is not symmetric and positive semidefinite, or a variance is negative."""
     NOT_FINITE = 5
+    """An input or a product is NaN or infinite."""
     INVALID_OPERATOR = 6
+    """An operator is not linear, or its adjoint is wrong."""
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A solver called outside `jit` did not converge, or a rule for eta found no optimum.
+    """The warning that a solver did not converge, or that a rule for `eta` found no optimum.
 
-    To have it raised as an exception:
+    It is given only outside `jax.jit`. Within it, look at `Solution.status`.
 
-    >>> import warnings
-    >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("error", ConvergenceWarning)
-    ...     solution = jorim.solve(Problem(jnp.eye(2), 1.0), 2)
+    Example:
+        Turn the warning into an exception, so that a script cannot go on with a poor result. Here
+        one iteration is too few.
+
+        >>> import warnings
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", jorim.ConvergenceWarning)
+        ...     try:
+        ...         solution = jorim.rank_update(problem, 8, max_iterations=1)
+        ...     except jorim.ConvergenceWarning:
+        ...         print("not converged")
+        not converged
+
+    See Also:
+        `Status` lists the reasons why a solver can stop.
     """
 
 

@@ -27,7 +27,7 @@ class Update:
 
     @property
     def message(self) -> str:
-        """`status` in words, with advice; for a stack of solutions, the worst."""
+        """The status in words, with advice. For a stack of solutions it is the worst status."""
         return explain(self.status, self.f.dtype, self._reason)
 
     def _operator(self, rank: Any) -> Operator:

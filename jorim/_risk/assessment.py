@@ -1,10 +1,12 @@
 """What an inverse R does to each pixel: its error, its noise and its resolution.
 
 Each is the diagonal of a product. With μ and Γ the prior's mean and covariance, T the target, c the
-offset and N the covariance of the noise δ, the error (T − RA)ξ − Rδ − c has the second moments
+offset and N the covariance of the noise δ, the error (T − RA)x − Rδ − c has the second moments
 
     diag((T − RA)Γ(T − RA)ᴴ) + diag(RNRᴴ) + |(T − RA)μ − c|²
 """
+
+from __future__ import annotations
 
 from typing import NamedTuple
 
@@ -53,10 +55,11 @@ def assess(
     probes: int | None = None,
     key: Array | None = None,
 ) -> Assessment:
-    """The error, the noise and the resolution of any inverse, as images.
+    """Compute maps of the error, the noise and the resolution of any inverse R.
 
     R is taken as it is: an operator has no offset, and an `Affine` keeps its own. Measurements that
-    are not observed count as zero. With pairs, N is η², and the error is each pixel's share of f.
+    are not observed count as zero. For a problem of pairs, the noise covariance N is η²I, and the
+    error of a pixel is its share of f.
 
     Args:
         problem: a `Problem`, which gives A, the noise, the prior and the target.
@@ -66,15 +69,35 @@ def assess(
         key: a `jax.random.key` for the probes, which are otherwise fixed.
 
     Returns:
-        An `Assessment`. Its images have q entries, in the shape of R's output.
+        A named tuple. Its first three fields are images of q entries, shaped like R's output.
+
+        - `error_variance` is the expected squared error of each pixel, bias included.
+        - `noise_variance` is the variance of the noise that reaches each pixel, diag(RNRᴴ).
+        - `resolution` is the weight of each pixel in its own estimate, diag(RA). It is None if
+          the problem has a target.
+        - `degrees_of_freedom` is the trace of RA. It is None for pairs, and if RA is not square.
 
     Raises:
         TypeError: if an argument is of the wrong kind.
         ValueError: if R has the wrong shape or adjoint, or `probes` is less than 1.
 
-    >>> found = assess(Problem(jnp.eye(2), 1.0), jnp.diag(jnp.array([1.0, 0.5])))
-    >>> print(found.error_variance, found.noise_variance, found.degrees_of_freedom)
-    [1.  0.5] [1.   0.25] 1.5
+    Example:
+        Compare two values of Tikhonov's parameter. The larger lets less noise through, but resolves
+        fewer details.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> for eta in (0.003, 0.03):
+        ...     maps = jorim.assess(problem, jorim.baselines.tikhonov(A, eta))
+        ...     noise = np.sqrt(maps.noise_variance.mean())
+        ...     print(f"noise {noise:.3f}, degrees of freedom {maps.degrees_of_freedom:.1f}")
+        noise 0.079, degrees of freedom 21.2
+        noise 0.006, degrees of freedom 7.9
+
+    See Also:
+        `error_variance` gives only the error, for a solution.
+        `simulate` draws data and images to test an inverse on.
     """
     require_problem(problem)
     require_adjoints(problem)

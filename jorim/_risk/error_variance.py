@@ -1,5 +1,7 @@
 """Where in the image the error is: the diagonal of its second moment E, whose trace is f."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,12 +22,13 @@ from jorim._risk.solution import Solution
 def error_variance(
     problem: Problem, solution: Update, *, probes: int | None = None, key: Array | None = None
 ) -> Array:
-    """The expected squared error of each unknown, or entry of the target, as an image.
+    """Compute the expected squared error of each pixel of the updated inverse's images.
 
-    It sums to f. Where `solution.f` is an estimate, this sum is the more accurate value.
+    Its square root is an error bar. The values add up to f. Where `solution.f` is an estimate,
+    their sum is the more accurate value.
 
     Args:
-        problem: a `Problem`. Its inverse is q × m.
+        problem: a `Problem`, with m measurements and q values to estimate.
         solution: a `Solution` with X of shape (q, rank) and Y of shape (m, rank).
         probes: a positive int, about how many products to spend; q or more gives the exact image.
             By default it is exact for pairs and for q up to 4096, and otherwise takes 512.
@@ -38,9 +41,20 @@ def error_variance(
         TypeError: if an argument is of the wrong kind.
         ValueError: if `solution` does not fit `problem`, or `probes` is less than 1.
 
-    >>> problem = Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0)
-    >>> print(error_variance(problem, jorim.solve(problem, 2)).round(6))
-    [0.1 0.5]
+    Example:
+        Find error bars. The end of this signal hardly affects the data, so it is the least certain
+        part.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> bars = np.sqrt(jorim.error_variance(problem, jorim.solve(problem, 8)))
+        >>> print(f"middle {bars[32]:.2f}, end {bars[-1]:.2f}")
+        middle 0.08, end 0.21
+
+    See Also:
+        `assess` also gives the noise and the resolution, for any inverse.
+        `objective` gives the sum over all pixels.
     """
     R = inverse(problem, solution)
     if not isinstance(solution, Solution):  # its update is more than X and Y

@@ -9,6 +9,8 @@
 - the mean of zᴴEz over vectors z of random signs (Hutchinson, 1989), with its standard error.
 """
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp
@@ -43,13 +45,17 @@ _LEAST_SAVING = 4
 
 
 def objective(problem: Problem, X: ArrayLike | None = None, Y: ArrayLike | None = None) -> Array:
-    """f = E‖(P + XYᴴ)b − Tξ‖², the expected squared error, exactly and in bounded memory.
+    """Compute the expected squared error f = E‖(P + XYᴴ)b − Tx‖² exactly.
 
-    In general it takes products with min(m, q) to q columns; `estimate_objective` is cheaper. In an
-    affine problem the inverse has its best offset, which for pairs is fitted to those pairs.
+    T is the problem's target, or the identity. The memory is bounded, but in general it takes
+    products with between min(m, q) and q vectors. For a large problem, `estimate_objective` is
+    cheaper.
+
+    In an affine problem the inverse has its best offset. For pairs, that offset is fitted to those
+    pairs.
 
     Args:
-        problem: a `Problem`. Its inverse is q × m.
+        problem: a `Problem`, with m measurements and q values to estimate.
         X: an array of shape (q, rank), such as `solution.X`. Without X and Y, the inverse is P.
         Y: an array of shape (m, rank), such as `solution.Y`.
 
@@ -60,8 +66,21 @@ def objective(problem: Problem, X: ArrayLike | None = None, Y: ArrayLike | None 
         TypeError: if an argument is of the wrong kind, or only one of X and Y is given.
         ValueError: if X or Y has the wrong shape.
 
-    >>> float(objective(Problem(jnp.eye(3), 1.0, P=jnp.eye(3) / 2)))
-    1.5
+    Example:
+        See how an inverse that was made for one noise level does at ten times that level.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> solution = jorim.solve(problem, 8)
+        >>> for eta in (0.001, 0.01):
+        ...     print(f"{jorim.objective(problem.replace(eta=eta), solution.X, solution.Y):.2f}")
+        0.44
+        2.19
+
+    See Also:
+        `estimate_objective` estimates f from a few products.
+        `error_variance` gives the error of each pixel.
     """
     return risk(problem, *as_factors(problem, X, Y), None, 0)[0]
 
@@ -74,10 +93,12 @@ def estimate_objective(
     probes: int = PROBES,
     key: Array | None = None,
 ) -> tuple[Array, Array]:
-    """An unbiased estimate of `objective`, and its standard error, from random probes.
+    """Estimate the expected squared error f from products with random vectors (probes).
+
+    The estimate is unbiased, and comes with its standard error.
 
     Args:
-        problem: a `Problem`. Its inverse is q × m.
+        problem: a `Problem`, with m measurements and q values to estimate.
         X: an array of shape (q, rank), such as `solution.X`. Without X and Y, the inverse is P.
         Y: an array of shape (m, rank), such as `solution.Y`.
         probes: how many random vectors to average over, an int of at least 2.
@@ -90,9 +111,19 @@ def estimate_objective(
         TypeError: if an argument is of the wrong kind, or only one of X and Y is given.
         ValueError: if X or Y has the wrong shape, or `probes` is less than 2.
 
-    >>> f, error = estimate_objective(Problem(jnp.eye(3), 1.0, P=jnp.eye(3) / 2))
-    >>> float(f)
-    1.5
+    Example:
+        Estimate the error of Tikhonov's inverse, and compare with the exact value.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> problem = problem.replace(P=jorim.baselines.tikhonov(A, 0.003))
+        >>> f, standard_error = jorim.estimate_objective(problem)
+        >>> print(abs(f - jorim.objective(problem)) < 3 * standard_error)
+        True
+
+    See Also:
+        `objective` gives the exact value.
     """
     probes = as_count(probes, "probes", least=2)
     return risk(problem, *as_factors(problem, X, Y), probes, rng.seed_from(key))

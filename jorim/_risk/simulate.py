@@ -1,5 +1,7 @@
 """`simulate`: data and images that are drawn from a problem's own model."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax
@@ -19,14 +21,16 @@ from jorim._risk.draws import gaussian, normal
 
 
 def simulate(problem: Problem, key: Array, count: int) -> tuple[Array, Array]:
-    """Gaussian draws of the data b = Aξ + δ and of the images Tξ, as `from_pairs` takes them.
+    """Draw Gaussian data b = Ax + δ, and the images Tx that belong to them, from a problem.
 
-    The mean squared error of any inverse on them tends to its f. If R is `bayes` for the affine
-    problem, `R(b) + images - R(data)` are draws from the posterior, given measured data b.
+    T is the problem's target, or the identity. The mean squared error of any inverse on many draws
+    tends to its f. If R is `baselines.bayes` for the affine problem, and b are measured data, then
+    `R(b) + images - R(data)` are draws from the posterior.
 
-    Draws are exact for `var`, `factor`, matrices and filters, and for a stationary covariance whose
-    range is short beside its grid. For any other large covariance they come from 64 products each,
-    to about 1 %, and their derivatives with respect to it are NaN.
+    The draws are exact if the prior consists of `var`, `factor`, matrices and filters. They are
+    also exact for a stationary covariance whose correlation length is short compared with its grid.
+    For any other large covariance, each draw takes 64 products and is accurate to about 1 %, and
+    its derivative with respect to that covariance is NaN.
 
     Args:
         problem: a `Problem`. If it is complex, the draws are circular. If it is of pairs, the draws
@@ -46,9 +50,21 @@ def simulate(problem: Problem, key: Array, count: int) -> tuple[Array, Array]:
             seen not to be semidefinite, or an operator has a wrong adjoint. Under `jit`, the last
             two give NaN.
 
-    >>> data, images = simulate(Problem(jnp.ones((3, 2)), 0.1), jax.random.key(0), 5)
-    >>> data.shape, images.shape
-    ((5, 3), (5, 2))
+    Example:
+        Check the error that `solve` predicts against 2000 simulated measurements.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> solution = jorim.solve(problem, 8)
+        >>> data, images = jorim.simulate(problem, jax.random.key(0), 2000)
+        >>> errors = np.sum((jorim.inverse(problem, solution)(data) - images) ** 2, axis=1)
+        >>> print(f"simulated / predicted = {errors.mean() / solution.f:.1f}")
+        simulated / predicted = 1.0
+
+    See Also:
+        `Problem.from_pairs` learns from such draws.
+        `assess` gives the error of each pixel without draws.
     """
     require_problem(problem)
     count, dtype = as_count(count, "count", least=1), problem.dtype

@@ -1,5 +1,7 @@
 """The result of a low-rank solver. It is in this layer because `Solution.empty` computes f."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from typing import Any
@@ -21,36 +23,48 @@ from jorim._risk.risk import probes_for, risk
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Solution(Update):
-    """The update XYᴴ, best column first, and what it achieves. Unused columns are zero.
+    """A low-rank update XYᴴ, and the expected squared error f that it achieves.
 
-    >>> problem = Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0)
-    >>> solution = jorim.solve(problem, 2)
-    >>> print(solution.gains.round(6), solution.history.round(6), solution.converged)
-    [0.9 0.5] [2.  1.1 0.6] True
-    >>> print(Solution.empty(problem, 2).history)
-    [2. 2. 2.]
+    The solvers return it. It is a frozen dataclass and a pytree. The gain of a column is the
+    decrease of f that it brings. The columns are sorted by gain, largest first, and those that are
+    not used are zero.
+
+    Example:
+        Choose a rank by looking at how f falls.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> solution: jorim.Solution = jorim.solve(problem, 8)
+        >>> print(solution.converged, np.array(solution.history).round(1))
+        True [6.4 4.7 3.3 2.3 1.6 1.1 0.8 0.6 0.4]
+
+    See Also:
+        `inverse` turns a solution into an operator.
+        `plot.risk` draws f against the rank.
+        `SparseSolution` is the result of `sparse_update`.
     """
 
     X: Array
-    """q × rank, with orthonormal columns (except from `symmetric`)."""
+    """The left factor, of shape (q, rank). Its columns are orthonormal, except from `symmetric`."""
     Y: Array
-    """m × rank."""
+    """The right factor, of shape (m, rank)."""
     rank: Array
-    """How many columns are used."""
+    """The number of columns that are used."""
     f: Array
     """The expected squared error of P + XYᴴ. It is an estimate if `f_error` is not zero."""
     f_error: Array
     """The standard error of `f`: zero where it is exact."""
     gains: Array
-    """What each column takes off f, for these very columns."""
+    """The decrease of f from each column. `accuracy` applies to their sum, not to each one."""
     next_gain: Array
-    """What one more column would take off. Iterative solvers estimate it from below."""
+    """The decrease of f from one more column. Iterative solvers estimate it from below."""
     unique: Array
     """Whether the last gain is clearly above the next, so that no other update does as well."""
     status: Array
-    """Why the solver stopped: a `Status`."""
+    """Why the solver stopped, as a value of `Status`."""
     iterations: Array
-    """How many iterations the solver took: 0 for the closed form."""
+    """The number of iterations that the solver took, which is 0 for the closed form."""
     excess: Array | float = math.inf
     """The solver's estimate of how far f is above the optimum."""
     _reason: Any = 0
@@ -58,23 +72,23 @@ class Solution(Update):
 
     @property
     def history(self) -> Array:
-        """f at each rank, from 0."""
+        """The expected squared error at each rank. The first value is that of P alone."""
         gains = jnp.concatenate([self.gains, jnp.zeros_like(self.f)[..., None]], axis=-1)
         return self.f[..., None] + jax.lax.cumsum(gains, gains.ndim - 1, reverse=True)
 
     @classmethod
-    def empty(cls, problem: Problem, rank: int) -> "Solution":
-        """No update yet, and `rank` free columns: the start for `alternating_step`.
+    def empty(cls, problem: Problem, rank: int) -> Solution:
+        """Return a solution with `rank` unused columns, for `alternating_step` to fill.
 
         Args:
-            problem: what is to be solved. Its inverse is q × m.
+            problem: the `Problem`, with m measurements and q values to estimate.
             rank: the number of columns, an int from 0 to min(m, q).
 
         Returns:
             A `Solution` whose X and Y are zero, and whose f is that of P.
 
         Raises:
-            TypeError: if `problem` is no `Problem`, or `rank` no int.
+            TypeError: if `problem` is not a `Problem`, or `rank` is not an int.
             ValueError: if `rank` is out of range.
         """
         rank = as_rank(problem, rank)

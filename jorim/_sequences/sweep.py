@@ -3,6 +3,8 @@
 With a mesh, `shard_map` gives each device its share of the batches.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any
@@ -44,7 +46,10 @@ def sweep(
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> Solution:
-    """`solver(build(param), rank)` for each parameter, as one stacked `Solution`.
+    """Solve many independent problems, one for each value of a parameter.
+
+    It computes `solver(build(param), rank)` for each parameter in one compiled loop, and stacks the
+    results.
 
     Args:
         build: a function that makes a `Problem` from one parameter. It is traced once in each
@@ -74,8 +79,20 @@ def sweep(
     Warns:
         ConvergenceWarning: outside JAX's transformations, if any solve has not converged.
 
-    >>> print(sweep(lambda eta: Problem(jnp.eye(2), eta), jnp.array([1.0, 3.0]), 2).f.round(6))
-    [1.  1.8]
+    Example:
+        See how the expected squared error depends on the noise level.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> etas = np.array([0.001, 0.01, 0.1])
+        >>> solutions = jorim.sweep(lambda eta: problem.replace(eta=eta), etas, rank=8)
+        >>> print(*(f"{f:.2f}" for f in solutions.f))
+        0.44 0.76 2.80
+
+    See Also:
+        `track` updates one inverse along a sequence of problems.
+        `solve` solves one problem.
     """
     family, params, count = as_family(build, params)
     problem = family.result

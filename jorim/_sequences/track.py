@@ -3,6 +3,8 @@
 This is the scheme of Experiment 1 in Chung and Chung (2016), as one compiled loop.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -59,10 +61,11 @@ def track(
     max_rank: int | None = None,
     progress: bool = False,
 ) -> Track:
-    """Update the inverse `P` along a sequence of problems, each result being the next P.
+    """Update the inverse P along a sequence of problems, using each result as the next P.
 
-    No step costs more than the one before. A stored matrix absorbs each update. Any other P keeps
-    one low-rank correction, which is truncated to its best `max_rank` columns after each step.
+    The cost of a step does not grow along the sequence. If P is a stored matrix, each update is
+    added to its entries. Any other P keeps one low-rank correction, which is truncated to its best
+    `max_rank` columns after each step.
 
     Args:
         build: a function that makes a `Problem` from one parameter; that problem's own P is
@@ -94,9 +97,26 @@ def track(
     Warns:
         ConvergenceWarning: outside JAX's transformations, if any solve has not converged.
 
-    >>> path = track(lambda a: Problem(a * jnp.eye(1), 1.0), jnp.array([1.0, 2.0]), None, 1)
-    >>> print(path.inverse.to_dense().round(6))
-    [[0.4]]
+    Example:
+        The conductivity κ of a material drifts. Follow it with updates of rank 8, and print f
+        before and after each update.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> def build(kappa):
+        ...     return problem.replace(A=jorim.testproblems.heat(64, kappa)[0])
+        >>> P = jorim.baselines.bayes(problem)
+        >>> path = jorim.track(build, np.array([1.2, 1.4, 1.6]), P, rank=8)
+        >>> for history in path.solutions.history:
+        ...     print(f"{history[0]:.1f} -> {history[-1]:.1f}")
+        2.6 -> 0.4
+        2.7 -> 0.7
+        2.6 -> 0.4
+
+    See Also:
+        `sweep` solves problems that do not depend on each other.
+        `inverse` makes the next P by hand, for a few steps.
     """
     family, params, steps = as_family(build, params)
     problem = family.result

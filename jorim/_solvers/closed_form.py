@@ -4,6 +4,8 @@ For a basis with BᴴSB = I, H = FS⁻¹Fᴴ is (FB)(FB)ᴴ. So with C the top r
 and V = BC, the update is (FV)Vᴴ, and its gains are the squared singular values.
 """
 
+from __future__ import annotations
+
 import functools
 from typing import NamedTuple
 
@@ -43,14 +45,15 @@ _ACCURACY = 1e-4
 def closed_form(
     problem: Problem, rank: int, *, tol: ScalarLike = 0.0, max_bytes: float = MAX_BYTES
 ) -> Solution:
-    """The optimal update XYᴴ of the given rank, by dense factorisation.
+    """Find the optimal update XYᴴ of the given rank by dense factorisations.
 
-    This is Theorem 3.3 of Chung and Chung (2016), for A of any shape and any covariance.
+    This is Theorem 3.3 of Chung and Chung (2016), extended to an A of any shape and to any
+    covariance. `solve` uses it by itself wherever it is the cheaper method.
 
     Args:
-        problem: what to solve. Its inverse is q × m.
+        problem: the `Problem`, with m measurements and q values to estimate.
         rank: the number of columns, an int from 0 to min(m, q). It cannot be traced.
-        tol: a number. No column is added after the first whose gain is under `tol` × f.
+        tol: a number. Once a column lowers f by less than `tol` × f, no more are added.
         max_bytes: the most memory that the dense matrices may take.
 
     Returns:
@@ -63,8 +66,19 @@ def closed_form(
     Warns:
         ConvergenceWarning: outside `jit`, if the solution has not converged.
 
-    >>> print(closed_form(Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0), 2).gains.round(6))
-    [0.9 0.5]
+    Example:
+        Find the best inverse of rank 8, and see how much each column lowers the expected squared
+        error.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> print(np.array(jorim.closed_form(problem, 8).gains).round(2))
+        [1.72 1.4  1.03 0.71 0.47 0.31 0.2  0.13]
+
+    See Also:
+        `solve` chooses between this and an iterative method.
+        `baselines.bayes` gives the best inverse with no limit on the rank.
     """
     rank, tolerances = as_rank(problem, rank), frozen(as_tolerances(tol, _ACCURACY, 0))
     require_dense_memory(problem, max_bytes, "closed_form")

@@ -1,5 +1,7 @@
 """The default solver: the closed form or LOBPCG, whichever is cheaper."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import jax
@@ -48,17 +50,22 @@ def solve(
     matrix_free: bool = False,
     progress: bool = False,
 ) -> Solution:
-    """The update XYᴴ of the given rank that makes E‖(P + XYᴴ)b − ξ‖² least.
+    """Find the update XYᴴ of the given rank that minimises the expected squared error.
 
-    It takes the closed form where that costs less than a few iterations. Otherwise it takes LOBPCG,
-    which needs only products, with a preconditioner that grows while progress is slow. Outside
-    `jit`, if one method falls short and another may do better, it tries that too.
+    That error is f = E‖(P + XYᴴ)b − x‖². If the problem has no P, the result is the best inverse of
+    that rank.
+
+    It uses `closed_form` where that costs less than a few iterations. Otherwise it uses the
+    eigensolver LOBPCG, which needs only products with the operators, and improves its
+    preconditioner while progress is slow. Outside `jit`, if one method does not converge and
+    another may do better, it tries that too.
 
     Args:
-        problem: what to solve. Its inverse is q × m.
+        problem: the `Problem`, with m measurements and q values to estimate.
         rank: the number of columns, an int from 0 to min(m, q). It cannot be traced.
-        tol: a number. No column is added after the first whose gain is under `tol` × f.
-        accuracy: a number. f comes within `accuracy` × min(f, total gain) of the optimum.
+        tol: a number. Once a column lowers f by less than `tol` × f, no more are added.
+        accuracy: how close f must come to the optimum, as a fraction of f or of its total
+            decrease, whichever is smaller.
         init: an earlier `Solution` to start from, of the same rank or less.
         preconditioner: a positive definite m × m matrix or operator near a multiple of S⁻¹, where S
             is the data's second moment. It replaces the automatic one, and implies `matrix_free`.
@@ -66,8 +73,8 @@ def solve(
         key: a `jax.random.key` for the random start and probes, which are otherwise fixed.
         probes: how many random vectors to estimate f from; q or more gives the exact value. By
             default f is exact where that is cheap, and for q up to 4096 if `accuracy` ≤ 10⁻⁶.
-        matrix_free: never use the closed form.
-        progress: show a progress bar.
+        matrix_free: whether to rule out the closed form, which forms dense matrices.
+        progress: whether to show a progress bar.
 
     Returns:
         A `Solution`, with X of shape (q, rank) and Y of shape (m, rank).
@@ -80,8 +87,23 @@ def solve(
     Warns:
         ConvergenceWarning: outside `jit`, if the solution has not converged.
 
-    >>> solve(Problem(jnp.eye(10), 1.0), 3)
-    Solution(rank=3 of 3, f=10 -> 8.5, status=CONVERGED, iterations=0)
+    Example:
+        Four of 64 sensors fail, which spoils the stored inverse P. An update of rank 4 repairs it.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> working = ~np.isin(np.arange(64), [10, 11, 30, 50])
+        >>> broken = problem.replace(P=jorim.baselines.bayes(problem), observed=working)
+        >>> solution = jorim.solve(broken, rank=4)
+        >>> print(f"f falls from {solution.history[0]:.2f} to {solution.f:.2f}")
+        f falls from 7.38 to 0.19
+        >>> repaired = jorim.inverse(broken, solution)  # an operator: repaired(b) is the estimate
+
+    See Also:
+        `inverse` turns the solution into an operator.
+        `sparse_update` finds a sparse update instead.
+        `baselines.bayes` gives the best inverse with no limit on the rank.
     """
     rank = as_rank(problem, rank)
     tolerances = as_tolerances(tol, accuracy, max_iterations)

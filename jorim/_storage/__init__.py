@@ -1,5 +1,7 @@
 """Keeping an inverse, a `Monitor` or `Moments` in a file. docs/file-format.md has the format."""
 
+from __future__ import annotations
+
 import contextlib
 import io
 import math
@@ -43,10 +45,10 @@ _CHECKED_AT_ONCE = 2**20
 
 
 def save(path: Place, operator: OperatorLike | Affine | Monitor | Moments) -> None:
-    """Store an inverse, a monitor or moments in one `.npz` file, at `path`.
+    """Store an inverse, a monitor or moments in one `.npz` file.
 
-    Operators that run Python code (functions, SciPy or PyLops operators, your own subclasses)
-    cannot be stored. No suffix is added to `path`.
+    Operators that run Python code cannot be stored. These are functions, SciPy and PyLops
+    operators, and your own subclasses of `Operator`. No suffix is added to `path`.
 
     Args:
         path: a `str` or path-like. The write is then atomic: if it fails, an earlier file at `path`
@@ -61,11 +63,23 @@ def save(path: Place, operator: OperatorLike | Affine | Monitor | Moments) -> No
             open file has old bytes that would be left after the new ones.
         OSError: if the file cannot be written, or does not block and becomes full.
 
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     save(f"{folder}/inverse.npz", jorim.operators.LowRank([1, 2], [3, 4, 5]))
-    ...     load(f"{folder}/inverse.npz").shape
-    (2, 3)
+    Example:
+        Store an inverse of rank 8, read it back, and apply it.
+
+        >>> import tempfile
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> R = jorim.inverse(problem, jorim.solve(problem, 8))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jorim.save(f"{folder}/inverse.npz", R)
+        ...     stored = jorim.load(f"{folder}/inverse.npz")
+        >>> print(np.allclose(stored(A(x)), R(A(x))))
+        True
+
+    See Also:
+        `load` reads the file.
+        `inverse` makes the operator to store.
     """
     place = _as_place(path, "write")
     try:
@@ -88,7 +102,10 @@ def save(path: Place, operator: OperatorLike | Affine | Monitor | Moments) -> No
 
 
 def load(path: Place, *, max_bytes: float = MAX_BYTES) -> Any:
-    """What `save` stored, from a path or an open file. No code is run.
+    """Read what `save` stored, from a path or an open file.
+
+    No code from the file is run. A file that a release of jorim has saved opens in every later
+    release.
 
     Args:
         path: a `str` or path-like, or a file that is open for reading bytes, which is left open.
@@ -106,11 +123,19 @@ def load(path: Place, *, max_bytes: float = MAX_BYTES) -> Any:
     Warns:
         UserWarning: if double precision is rounded, because JAX's 64-bit mode is off.
 
-    >>> import io
-    >>> file = io.BytesIO()
-    >>> save(file, jorim.operators.Diagonal([2, 3]))
-    >>> print(load(io.BytesIO(file.getvalue()))(jnp.ones(2)))
-    [2. 3.]
+    Example:
+        Pass an inverse on as bytes, as you would to a database, and apply it.
+
+        >>> import io
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> file = io.BytesIO()
+        >>> jorim.save(file, jorim.baselines.tikhonov(A, 0.001))
+        >>> R = jorim.load(io.BytesIO(file.getvalue()))
+        >>> print(R(A(x)).shape)
+        (64,)
+
+    See Also:
+        `save` writes the file.
     """
     place = _as_place(path, "read")
     name = place if isinstance(place, str) else getattr(place, "name", "the open file")

@@ -1,4 +1,4 @@
-"""The usual regularized inverses, as operators that are fit to be a `P`."""
+"""The usual regularised inverses. Each is an operator that can be the `P` of a `Problem`."""
 
 from jorim.baselines._fbp import fbp
 from jorim.baselines._golub_kahan import golub_kahan

@@ -9,6 +9,8 @@ If the axis is off centre, the shorter side is extended to the length of the oth
 near one end, half of the image needs those values.
 """
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -46,12 +48,14 @@ _KERNELS = {
 
 
 def fbp(A: Operator, *, filter: str = "ramp") -> Operator:
-    """Filtered back-projection for an `XRay`, as a fast operator from sinograms to images.
+    """Make the filtered back-projection for an `XRay`, as an operator from sinograms to images.
 
     The result is the image in its own units wherever every line through it is measured. That takes
-    half a turn, plus the angle of the fan if there is one; or a whole turn, if the axis is near an
-    edge of the detector. A shorter arc is not scaled up. Views may be uneven or repeated, and their
-    neighbours make up for runs of dropped views of up to 22°.
+    a scan over half a turn, plus the angle of the fan if there is one. If the axis is near an edge
+    of the detector, it takes a whole turn. The image from a shorter arc is not scaled up.
+
+    Views may be unevenly spaced or repeated. Where views are missing over at most 22°, the
+    neighbouring views get more weight.
 
     Args:
         A: an `XRay`. If it is matrix-free, derivatives in its geometry pass through.
@@ -67,9 +71,18 @@ def fbp(A: Operator, *, filter: str = "ramp") -> Operator:
         TypeError: if A is not an `XRay`.
         ValueError: if `filter` is none of those.
 
-    >>> A = jorim.operators.XRay((32, 32), np.arange(0, 180, 3), 47)
-    >>> print(f"{fbp(A)(A(jnp.ones((32, 32))))[8:24, 8:24].mean():.2f}")
-    1.00
+    Example:
+        Reconstruct a disc of density 1 from 60 views.
+
+        >>> scanner = jorim.operators.XRay((32, 32), np.arange(0, 180, 3), 47)
+        >>> disc = np.hypot(*np.mgrid[-15.5:16, -15.5:16]) < 12
+        >>> image = jorim.baselines.fbp(scanner)(scanner(disc))
+        >>> print(f"inside {image[12:20, 12:20].mean():.2f}")
+        inside 1.00
+
+    See Also:
+        `operators.XRay` describes the scanner.
+        `solve` improves this inverse, for example if the arc is short.
     """
     geometry = scan_geometry(A)
     if geometry is None:

@@ -5,6 +5,8 @@ Q and W have orthonormal columns, B is lower bidiagonal, and B⁺ is its pseudoi
 It is the P of Experiment 3 in Chung and Chung (2016). `_linalg.bidiagonal` has the recurrence.
 """
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,10 +33,11 @@ def golub_kahan(
     reorthogonalize: bool = True,
     max_bytes: float = MAX_BYTES,
 ) -> Operator:
-    """Q·B⁺·Wᴴ from `steps` steps of Golub–Kahan bidiagonalisation that start at `b`.
+    """Make the inverse Q·B⁺·Wᴴ from a Golub–Kahan bidiagonalisation that starts at the data b.
 
-    It maps `b` to LSQR's iterate of that number, and serves for data that resemble `b`. Only
-    products with A are used. If the Krylov space runs out early, the remaining steps add nothing.
+    It maps b to the result of `steps` iterations of LSQR, and is useful for data that resemble b.
+    Only products with A are used. If the Krylov space is exhausted early, the remaining steps add
+    nothing.
 
     Args:
         A: the forward operator, an m × n matrix or operator.
@@ -52,9 +55,18 @@ def golub_kahan(
             more than `max_bytes` are needed.
         TypeError: if `steps` is traced or is not a whole number.
 
-    >>> P = golub_kahan(jnp.diag(jnp.array([1.0, 2.0])), jnp.ones(2), steps=2)
-    >>> print((P @ jnp.ones(2)).round(3))
-    [1.  0.5]
+    Example:
+        Regularise by stopping after ten steps.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> b = A(x) + 0.001 * np.random.default_rng(0).standard_normal(64)
+        >>> R = jorim.baselines.golub_kahan(A, b, steps=10)
+        >>> print(f"relative error {np.linalg.norm(R(b) - x) / np.linalg.norm(x):.2f}")
+        relative error 0.15
+
+    See Also:
+        `baselines.tsvd` is a low-rank inverse that does not depend on b.
+        `solve` finds the best inverse of a given rank.
     """
     A = as_checked_operator(A, "A")
     b = as_flat(as_array(b, "b"), "b", A.out_shape)

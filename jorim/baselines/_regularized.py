@@ -5,6 +5,8 @@
 not exact, it is the preconditioner of conjugate gradients in every product.
 """
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 
@@ -62,10 +64,13 @@ _ROUNDING_SHARE = 1e-2
 def tikhonov(
     A: OperatorLike, eta: ArrayLike, *, max_bytes: float = MAX_BYTES, max_iterations: int = 10_000
 ) -> Operator:
-    """(AᴴA + η²I)⁻¹Aᴴ, which is `bayes` for the default prior.
+    """Make Tikhonov's inverse (AᴴA + η²I)⁻¹Aᴴ.
 
-    For a convolution that a transform diagonalises (periodic edges, or reflecting ones and a
-    symmetric PSF that is not traced), it is a filter. Otherwise see `bayes`.
+    It equals `bayes` for the default prior, and is computed in the same ways. It is a filter if A
+    is a convolution that a fast transform diagonalises. That needs periodic edges, or else
+    reflecting edges and a symmetric point spread function that is not traced.
+
+    Under `jit`, for a matrix-free A with more rows than columns in float32, keep η above ‖A‖/300.
 
     Args:
         A: an m × n matrix or operator.
@@ -85,8 +90,18 @@ def tikhonov(
     Warns:
         ConvergenceWarning: outside `jit`, if the precision is too low for `eta`.
 
-    >>> print(tikhonov(jnp.array([[2.0]]), 1.0).to_dense().round(6))
-    [[0.4]]
+    Example:
+        Reconstruct a signal from noisy data.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> b = A(x) + 0.001 * np.random.default_rng(0).standard_normal(64)
+        >>> R = jorim.baselines.tikhonov(A, eta=0.005)
+        >>> print(f"relative error {np.linalg.norm(R(b) - x) / np.linalg.norm(x):.2f}")
+        relative error 0.17
+
+    See Also:
+        `parameters.gcv`, `parameters.discrepancy` and `parameters.l_curve` choose η from the data.
+        `baselines.bayes` takes any prior.
     """
     problem = Problem(as_checked_operator(A, "A"), eta)
     max_iterations = as_count(max_iterations, "max_iterations")
@@ -102,20 +117,28 @@ def tikhonov(
 
 
 def bayes(problem: Problem, *, max_bytes: float = MAX_BYTES, max_iterations: int = 10_000) -> Any:
-    """TGAᴴS⁻¹, the best inverse with no limit on its rank (the Wiener filter).
+    """Make the inverse that minimises the expected squared error, with no limit on its rank.
 
-    `problem.P` plays no part, except with pairs: there the result is P on data outside their span.
+    This is TGAᴴS⁻¹, also known as the Wiener filter or the linear minimum mean squared error
+    estimator. `problem.P` plays no part, except with pairs: there the result equals P on all data
+    that are orthogonal to the examples.
 
-    It is a stored matrix if A is small, or as costly as a dense matrix, and the factorisation fits
-    in `max_bytes`. For a convolution with one `eta` and one `var`, it is a filter that is corrected
-    for the edges, dead pixels, the mean and the factor, if that fits. Otherwise every product runs
-    conjugate gradients, and returns NaN if `max_iterations` of them do not suffice. If each
-    measurement sees a small region of a grid, as for a blur that varies or for scattered samples,
-    a sparse factor of S⁻¹ keeps them to a few dozen.
+    The result takes one of three forms:
 
-    A traced problem is set up anew in every call. If its A is not a stored matrix, it is therefore
-    factorised only if S turns out to be too ill-conditioned for conjugate gradients. To apply one
-    inverse to many frames, build it outside `jit`.
+    - It is a stored matrix if A is small, or as costly as a dense matrix, and the factorisation
+      fits in `max_bytes`.
+    - It is a filter for a convolution with a single `eta`, and a prior that is the same everywhere
+      apart from its mean and its factor. The filter is corrected for the edges and for dead
+      pixels. For k such pixels that takes three k × k matrices, which must fit in `max_bytes`.
+      For most 3-D images they do not.
+    - Otherwise every product runs conjugate gradients. It returns NaN if `max_iterations` of them
+      are not enough. If each measurement sees a small region of a grid, as for a blur that varies
+      or for scattered samples, a sparse factor of S⁻¹ keeps them to a few dozen.
+
+    To apply one inverse to many frames, build it outside `jit`. Within `jit` its set-up is
+    recomputed in every call. There, an A that is not a stored matrix gets conjugate gradients,
+    unless S turns out to be too ill-conditioned for them. Only outside `jit` does it check the
+    adjoint, the precision, and the range of the values (about 10⁻³¹ to 10³¹ in float32).
 
     Args:
         problem: a `Problem`. It gives the target T, the prior's second moment G, and the data's
@@ -134,8 +157,20 @@ def bayes(problem: Problem, *, max_bytes: float = MAX_BYTES, max_iterations: int
     Warns:
         ConvergenceWarning: outside `jit`, if the precision is too low for `eta`.
 
-    >>> print(bayes(Problem(jnp.eye(1), 1.0, prior=jorim.Prior(var=3.0))).to_dense().round(6))
-    [[0.75]]
+    Example:
+        Compare the best inverse with the best one of rank 8, by their expected squared errors.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> R = jorim.baselines.bayes(problem)
+        >>> best = jorim.objective(problem.replace(P=R))
+        >>> print(f"no limit: f = {best:.2f}; rank 8: f = {jorim.solve(problem, 8).f:.2f}")
+        no limit: f = 0.18; rank 8: f = 0.44
+
+    See Also:
+        `solve` and `sparse_update` find inverses that are cheaper to store and to apply.
+        `baselines.tikhonov` is this inverse for the default prior.
     """
     require_problem(problem)
     max_iterations = as_count(max_iterations, "max_iterations")
@@ -144,7 +179,7 @@ def bayes(problem: Problem, *, max_bytes: float = MAX_BYTES, max_iterations: int
         warn_unless_converged("bayes", input_status(problem), problem.dtype)
     plain = reduced(problem)
     R = _optimum("bayes", data_model(plain), max_bytes, max_iterations)
-    if plain.target is not None:  # the best estimate of Tξ is T times that of ξ
+    if plain.target is not None:  # the best estimate of Tx is T times that of x
         R = _followed_by(plain.target, R)
     return as_inverse(problem, R if problem.P is None else problem.P + R)
 

@@ -6,6 +6,8 @@ For η = 0 this is the truncated SVD (TSVD), and otherwise truncated Tikhonov. C
 compare their inverses with both.
 """
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -49,7 +51,9 @@ _BLOCKS_HELD = 12
 
 
 def tsvd(A: OperatorLike, rank: int, *, max_bytes: float = MAX_BYTES) -> Operator:
-    """The pseudoinverse of A's truncated SVD: `truncated_tikhonov` with eta = 0.
+    """Make the pseudoinverse of the truncated singular value decomposition (SVD) of A.
+
+    It is `truncated_tikhonov` with `eta=0`.
 
     Args:
         A: the forward operator, an m × n matrix or operator.
@@ -68,8 +72,18 @@ def tsvd(A: OperatorLike, rank: int, *, max_bytes: float = MAX_BYTES) -> Operato
         ConvergenceWarning: outside `jit`, if the matrix-free iteration fails. The products are then
             NaN.
 
-    >>> print((tsvd(jnp.diag(jnp.array([4.0, 2.0, 1.0])), 2) @ jnp.ones(3)).round(3) + 0)
-    [0.25 0.5  0.  ]
+    Example:
+        Regularise by keeping 16 of the 64 singular values.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> b = A(x) + 0.001 * np.random.default_rng(0).standard_normal(64)
+        >>> R = jorim.baselines.tsvd(A, rank=16)
+        >>> print(f"relative error {np.linalg.norm(R(b) - x) / np.linalg.norm(x):.2f}")
+        relative error 0.19
+
+    See Also:
+        `baselines.truncated_tikhonov` also damps the singular values that it keeps.
+        `solve` finds the best inverse of that rank for any prior.
     """
     return truncated_tikhonov(A, 0.0, rank, max_bytes=max_bytes)
 
@@ -77,14 +91,14 @@ def tsvd(A: OperatorLike, rank: int, *, max_bytes: float = MAX_BYTES) -> Operato
 def truncated_tikhonov(
     A: OperatorLike, eta: ScalarLike, rank: int, *, max_bytes: float = MAX_BYTES
 ) -> Operator:
-    """V·diag(σ / (σ² + eta²))·Uᴴ over the `rank` largest singular values of A.
+    """Make Tikhonov's inverse V·diag(σ / (σ² + η²))·Uᴴ from the largest singular values σ of A.
 
     This is the optimal inverse of that rank for the default prior and P = 0. Singular values that
     are only rounding errors count as zero.
 
-    A diagonal, or a convolution that a fast transform diagonalises, gives a filter at any rank.
-    Dense and small operators take an SVD. The others take a matrix-free iteration, which has no
-    reverse-mode derivative.
+    If A is diagonal, or a convolution that a fast transform diagonalises, the result is a filter at
+    any rank. If A is dense or small, its SVD is computed. Any other A takes a matrix-free
+    iteration, which has no reverse-mode derivative.
 
     Args:
         A: the forward operator, an m × n matrix or operator.
@@ -104,9 +118,18 @@ def truncated_tikhonov(
         ConvergenceWarning: outside `jit`, if the matrix-free iteration fails. The products are then
             NaN.
 
-    >>> R = truncated_tikhonov(jnp.diag(jnp.array([2.0, 1.0, 0.5])), 1.0, rank=2)
-    >>> print((R @ jnp.ones(3)).round(3) + 0)
-    [0.4 0.5 0. ]
+    Example:
+        Reconstruct a signal from 16 damped singular values.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> b = A(x) + 0.001 * np.random.default_rng(0).standard_normal(64)
+        >>> R = jorim.baselines.truncated_tikhonov(A, eta=0.005, rank=16)
+        >>> print(f"relative error {np.linalg.norm(R(b) - x) / np.linalg.norm(x):.2f}")
+        relative error 0.18
+
+    See Also:
+        `baselines.tikhonov` keeps all singular values.
+        `baselines.tsvd` does not damp them.
     """
     A = as_checked_operator(A, "A")
     eta, rank = as_scalar(eta, "eta"), as_count(rank, "rank")

@@ -1,4 +1,4 @@
-"""Linear maps as pytrees, and their lazy algebra."""
+"""Linear maps: matrices, blurs, scanners and your own. They combine without forming a matrix."""
 
 from jorim.operators._algebra import Operator
 from jorim.operators._checks import check_adjoint

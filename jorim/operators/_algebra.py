@@ -64,13 +64,15 @@ class Conversions(NamedTuple):
 
 
 class Operator(LinearMap):
-    """A linear map from images of `in_shape` to images of `out_shape`.
+    """The base class of all operators: a linear map from images of `in_shape` to `out_shape`.
 
-    `op @ x` multiplies a vector or a block of columns, and `op(x)` maps an image or a stack of
-    them. `+`, `-`, `@` and scalar factors build new operators without computing anything.
+    `op @ x` multiplies a flat vector, or each column of a matrix. `op(x)` maps an image, or each of
+    a stack of images. `+`, `-`, `@` and scalar factors build new operators without computing
+    anything.
 
-    A subclass calls `super().__init__` and supplies `forward` and `adjoint`. Attributes that hold
-    arrays or floats can be traced; the others are static.
+    To write your own, derive a class that supplies `forward` and `adjoint`. If it has an
+    `__init__`, that must call `super().__init__`. Attributes that hold arrays or floats can be
+    traced by JAX. All others are static.
 
     Args:
         in_shape: the shape of the images that it takes, an int or a tuple of ints. They have n
@@ -81,13 +83,22 @@ class Operator(LinearMap):
     Raises:
         ValueError: if a size in either shape is less than 1.
 
-    >>> class Cumulative(Operator):
-    ...     def forward(self, X):
-    ...         return jnp.cumsum(X, axis=0)
-    ...     def adjoint(self, Y):
-    ...         return jnp.cumsum(Y[::-1], axis=0)[::-1]
-    >>> print(Cumulative(3, 3) @ jnp.ones(3))
-    [1. 2. 3.]
+    Example:
+        Define integration as an operator. Its inverse then differentiates noisy data.
+
+        >>> class Integral(jorim.operators.Operator):
+        ...     def forward(self, X):
+        ...         return jnp.cumsum(X, axis=0)
+        ...     def adjoint(self, Y):
+        ...         return jnp.cumsum(Y[::-1], axis=0)[::-1]
+        >>> R = jorim.baselines.tikhonov(Integral(64, 64), eta=1.0)
+        >>> positions = 2.0 * np.arange(1, 65)
+        >>> print(f"speed {R(positions)[32]:.2f}")
+        speed 2.00
+
+    See Also:
+        `operators.from_function` makes an operator without a class.
+        `operators.check_adjoint` tests that `adjoint` matches `forward`.
     """
 
     __array_ufunc__ = None  # so that NumPy leaves `array @ op` to `__rmatmul__`

@@ -3,6 +3,8 @@
 An operator is an m × n matrix. A block is a 2-D array whose k columns are flattened images.
 """
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -46,7 +48,7 @@ class LinearMap(Pytree):
         raise NotImplementedError(f"{type(self).__name__} must define forward(X)")
 
     def adjoint(self, Y: Array) -> Array:
-        """The same for the conjugate transpose. To use it, write `op.H @ Y`.
+        """The conjugate transpose times a block, which a subclass supplies. Use `op.H @ Y`.
 
         Args:
             Y: a JAX array of shape (m, k).

@@ -1,5 +1,7 @@
 """The dot-product test of an adjoint: Yᴴ(AX) = (AᴴY)ᴴX, for random blocks X and Y."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,7 +24,9 @@ _MISMATCH_TOLERANCE, _MISMATCH_IN_EPS = 1e-5, 1e4
 
 
 def check_adjoint(op: OperatorLike, *, key: Array | None = None) -> Array:
-    """The relative mismatch between ⟨y, op x⟩ and ⟨op.H y, x⟩ for a few random x and y.
+    """Test whether an operator's adjoint is right (the dot-product test).
+
+    It returns the relative difference between ⟨y, op x⟩ and ⟨op.H y, x⟩ for a few random x and y.
 
     Args:
         op: a matrix or operator.
@@ -35,8 +39,20 @@ def check_adjoint(op: OperatorLike, *, key: Array | None = None) -> Array:
     Raises:
         TypeError: if `op` is nothing that `as_operator` takes.
 
-    >>> bool(check_adjoint(jnp.ones((3, 2))) < 1e-5)
-    True
+    Example:
+        The adjoint of a shift is the opposite shift. The test finds a wrong sign.
+
+        >>> for step in (1, -1):
+        ...     shift = jorim.operators.from_function(
+        ...         lambda x: jnp.roll(x, 1), 64, adjoint=lambda y: jnp.roll(y, step)
+        ...     )
+        ...     print(jorim.operators.check_adjoint(shift) < 1e-5)
+        False
+        True
+
+    See Also:
+        `operators.from_function` can derive the adjoint by itself.
+        `operators.Operator` is the base class for your own operators.
     """
     return _adjoint_mismatch(as_operator(op, "op"), rng.seed_from(key))
 

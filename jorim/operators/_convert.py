@@ -1,5 +1,7 @@
 """Converting arrays, sparse matrices and other libraries' operators to an `Operator`."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 
@@ -45,7 +47,10 @@ def is_operator_like(value: Any) -> bool:
 
 
 def as_operator(x: OperatorLike, name: str = "the operator") -> Operator:
-    """`x` as an `Operator`.
+    """Convert a matrix, or an operator of another library, to an `Operator`.
+
+    Every function of jorim does this to its arguments. Call it yourself to combine operators, or to
+    give them the shapes of images.
 
     Args:
         x: an m × n array, a SciPy or JAX sparse matrix, or a SciPy, PyLops, lineax or jorim
@@ -59,8 +64,17 @@ def as_operator(x: OperatorLike, name: str = "the operator") -> Operator:
         TypeError: if `x` is a function, an `Affine`, an operator with no adjoint, or not numeric.
         ValueError: if it is a matrix that is empty, not finite, or has other than two axes.
 
-    >>> as_operator([[1, 2, 3], [4, 5, 6]]).shape
-    (2, 3)
+    Example:
+        Let a NumPy matrix map 64 measurements to 8 × 8 images, for a stack of 100 frames.
+
+        >>> matrix = np.random.default_rng(0).standard_normal((64, 64))
+        >>> R = jorim.as_operator(matrix).reshape(64, (8, 8))
+        >>> print(R(np.ones((100, 64))).shape)
+        (100, 8, 8)
+
+    See Also:
+        `operators.from_function` converts a JAX function.
+        `operators.Operator` says what every operator can do.
     """
     return convert(x, name)
 

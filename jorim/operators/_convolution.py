@@ -5,6 +5,8 @@ wide enough, and cuts it back. With periodic edges the Fourier transform diagona
 reflecting edges and a symmetric PSF, the cosine transform does (Ng, Chan and Tang, 1999).
 """
 
+from __future__ import annotations
+
 import itertools
 from typing import Any
 
@@ -37,7 +39,9 @@ def require_grid(shape: Shape, boundary: str) -> None:
 
 
 class Convolution(Builtin):
-    """`scipy.ndimage.convolve(image, psf, mode=boundary)` on images of `shape`, by FFT.
+    """A blur that is the same everywhere in the image, in one to three dimensions.
+
+    It computes `scipy.ndimage.convolve(image, psf, mode=boundary)` by fast transforms.
 
     Args:
         psf: the point spread function, an array with as many axes as the image. Along an axis of
@@ -50,8 +54,19 @@ class Convolution(Builtin):
         ValueError: if `boundary` is none of those, or `psf` is empty, not finite, or has other
             axes than `shape`.
 
-    >>> print(Convolution([0.25, 0.5, 0.25], 4)([4, 4, 4, 8]).round())
-    [4. 4. 5. 7.]
+    Example:
+        Blur an image with a 3 × 3 box, and undo most of the blur.
+
+        >>> x = jorim.testproblems.shepp_logan(32)
+        >>> A = jorim.operators.Convolution(np.full((3, 3), 1 / 9), x.shape)
+        >>> for image in (A(x), jorim.baselines.tikhonov(A, 0.03)(A(x))):
+        ...     print(f"relative error {np.linalg.norm(image - x) / np.linalg.norm(x):.2f}")
+        relative error 0.66
+        relative error 0.21
+
+    See Also:
+        `operators.VaryingConvolution` is a blur that changes across the image.
+        `baselines.tikhonov` inverts a blur by a filter.
     """
 
     def __init__(self, psf: ArrayLike, shape: ShapeLike, *, boundary: str = "reflect") -> None:

@@ -4,6 +4,8 @@ The function is traced once, when the operator is made. Unless an adjoint is giv
 from reverse-mode differentiation: Aᴴy = conj(vjp(conj(y))).
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -53,10 +55,10 @@ def from_function(
     adjoint: Callable[[Array], Array] | None = None,
     dtype: DTypeLike | None = None,
 ) -> Operator:
-    """The operator of a linear JAX function on images of `in_shape`.
+    """Convert a linear JAX function on images of `in_shape` to an `Operator`.
 
-    Arrays that the functions close over become leaves of the operator, so they can be traced,
-    batched and differentiated.
+    Arrays that the function uses from its enclosing scope become leaves of the operator's pytree,
+    so they can be traced, batched and differentiated.
 
     Args:
         fn: a linear function that JAX can trace, from one array of `in_shape` to one array.
@@ -75,9 +77,19 @@ def from_function(
             `while_loop`, this is raised when the adjoint is first applied.
         ValueError: if `in_shape` has a size below 1, or `adjoint` returns another shape.
 
-    >>> difference = from_function(jnp.diff, 4)
-    >>> print(difference.H @ jnp.ones(3))
-    [-1.  0.  0.  1.]
+    Example:
+        A camera averages blocks of 2 × 2 pixels. JAX derives the adjoint, which spreads each value
+        over its block.
+
+        >>> def bin_pixels(image):
+        ...     return image.reshape(16, 2, 16, 2).mean(axis=(1, 3))
+        >>> A = jorim.operators.from_function(bin_pixels, (32, 32))
+        >>> print(A.out_shape, A.H(np.ones((16, 16)))[0, :4])
+        (16, 16) [0.25 0.25 0.25 0.25]
+
+    See Also:
+        `operators.check_adjoint` tests an adjoint that you supply.
+        `operators.as_operator` converts matrices, and operators of other libraries.
     """
     in_shape = as_shape(in_shape, "in_shape")
     argument = jax.ShapeDtypeStruct(in_shape, float_dtype(dtype or float))

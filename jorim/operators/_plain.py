@@ -1,5 +1,7 @@
 """Operators that are stored as plain arrays: dense, diagonal, identity, low-rank, and a mask."""
 
+from __future__ import annotations
+
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -24,7 +26,7 @@ def as_vector(array: Array) -> Array:
 
 
 class Dense(Builtin):
-    """A stored matrix.
+    """An operator that stores all the entries of its matrix.
 
     Args:
         matrix: a real or complex array of shape (m, n).
@@ -32,8 +34,16 @@ class Dense(Builtin):
     Raises:
         ValueError: if `matrix` is empty, not finite, or has other than two axes.
 
-    >>> print(Dense([[1, 2], [3, 4]]) @ jnp.ones(2))
-    [3. 7.]
+    Example:
+        Three sensors each see a mixture of two sources. Recover the sources.
+
+        >>> A = jorim.operators.Dense([[1.0, 0.2], [0.5, 0.5], [0.1, 1.0]])
+        >>> print(jorim.baselines.tikhonov(A, 0.01)(A([3.0, 5.0])).round(2))
+        [3. 5.]
+
+    See Also:
+        `operators.Sparse` stores only the entries that are not zero.
+        `operators.as_operator` converts any matrix.
     """
 
     def __init__(self, matrix: ArrayLike) -> None:
@@ -58,7 +68,7 @@ class Dense(Builtin):
 
 
 class Diagonal(Builtin):
-    """Multiplication of an image by `values`, element by element.
+    """An operator that multiplies an image by `values`, element by element.
 
     Args:
         values: an array in the shape of the image. A single row or column counts as a vector.
@@ -66,8 +76,18 @@ class Diagonal(Builtin):
     Raises:
         ValueError: if `values` is empty or not finite.
 
-    >>> print(Diagonal([2, 3])(jnp.ones(2)))
-    [2. 3.]
+    Example:
+        Model a camera whose lens blurs, and whose pixels get less sensitive from left to right.
+
+        >>> lens, x = jorim.testproblems.blur(32, psf=3)
+        >>> sensitivity = np.tile(np.linspace(1.0, 0.5, 32), (32, 1))
+        >>> camera = jorim.operators.Diagonal(sensitivity) @ lens
+        >>> print(camera(np.ones((32, 32)))[0, ::31].round(2))
+        [1.  0.5]
+
+    See Also:
+        `operators.Identity` has ones on its diagonal.
+        `Problem` has the argument `observed`, which removes dead pixels.
     """
 
     def __init__(self, values: ArrayLike) -> None:
@@ -87,7 +107,7 @@ class Diagonal(Builtin):
 
 
 class Identity(Builtin):
-    """The identity on vectors of a length, or on images of a shape.
+    """The operator that returns its input, a vector or an image of the given shape.
 
     Args:
         shape: an int or a tuple of ints.
@@ -96,8 +116,18 @@ class Identity(Builtin):
     Raises:
         ValueError: if a size in `shape` is less than 1.
 
-    >>> Identity((2, 3)).shape
-    (6, 6)
+    Example:
+        Sharpen an image by unsharp masking: twice the image, minus its blurred version.
+
+        >>> A, x = jorim.testproblems.blur(32, psf=np.outer([1, 2, 1], [1, 2, 1]) / 16)
+        >>> sharpen = 2 * jorim.operators.Identity((32, 32)) - A
+        >>> for image in (A(x), sharpen(A(x))):
+        ...     print(f"relative error {np.linalg.norm(image - x) / np.linalg.norm(x):.2f}")
+        relative error 0.54
+        relative error 0.48
+
+    See Also:
+        `operators.Diagonal` multiplies each element by its own value.
     """
 
     def __init__(self, shape: ShapeLike, dtype: DTypeLike | None = None) -> None:
@@ -115,7 +145,7 @@ class Identity(Builtin):
 
 
 class LowRank(Builtin):
-    """XYᴴ, kept as its two factors. A vector counts as one column.
+    """The matrix XYᴴ, stored as its two factors. A vector counts as one column.
 
     Args:
         X: an array of shape (m, r) or (m,).
@@ -124,9 +154,16 @@ class LowRank(Builtin):
     Raises:
         ValueError: if the two have different numbers of columns, or are not finite.
 
-    >>> print(LowRank([1, 2], [3, 4]).to_dense())
-    [[3. 4.]
-     [6. 8.]]
+    Example:
+        Subtract the mean of all channels from each one, as the average reference of an EEG does.
+
+        >>> mean = jorim.operators.LowRank(np.ones(4), np.ones(4) / 4)
+        >>> print((jorim.operators.Identity(4) - mean)([1.0, 2.0, 3.0, 6.0]))
+        [-2. -1.  0.  3.]
+
+    See Also:
+        `solve` finds the best factors X and Y of an update.
+        `inverse` adds them to P.
     """
 
     def __init__(self, X: ArrayLike, Y: ArrayLike) -> None:

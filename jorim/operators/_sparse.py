@@ -5,6 +5,8 @@ primitive, so that its kernel is chosen last, once the platform and the width of
 known. Under `vmap` a batch becomes one wider block, and reverse mode uses the stored transpose.
 """
 
+from __future__ import annotations
+
 import sys
 from typing import Any, Self
 
@@ -85,11 +87,12 @@ def _reordered(values: Any, places: Any, columns: Any, height: int) -> Any:
 
 
 class Sparse(Builtin):
-    """A sparse matrix.
+    """An operator that stores only the non-zero entries of its matrix.
 
     The values are held twice, by rows and by columns, since reordering them takes as long as five
-    products. Either copy gets half of every derivative, so an optimiser keeps them equal.
-    For derivatives in the order of your own entries, build it from a `BCOO` whose `data` is traced.
+    products. Each copy gets half of every derivative, so an optimiser keeps them equal. To get
+    derivatives in the order of your own entries, build it from a JAX `BCOO` matrix whose `data` is
+    traced.
 
     Args:
         matrix: an m × n SciPy sparse matrix of any format, or a JAX `BCOO` or `BCSR` matrix.
@@ -99,9 +102,17 @@ class Sparse(Builtin):
         TypeError: if `matrix` is not sparse.
         ValueError: if it is empty, not finite, or has other than two axes.
 
-    >>> import scipy.sparse
-    >>> print(Sparse(scipy.sparse.csr_array([[0, 2], [3, 0]])) @ jnp.ones(2))
-    [2. 3.]
+    Example:
+        Take the differences between neighbouring samples.
+
+        >>> import scipy.sparse
+        >>> matrix = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(4, 5))
+        >>> print(jorim.operators.Sparse(matrix)([0.0, 1.0, 4.0, 9.0, 16.0]))
+        [1. 3. 5. 7.]
+
+    See Also:
+        `sparse_update` finds the best sparse inverse.
+        `operators.Dense` stores all entries.
     """
 
     def __init__(self, matrix: SparseOrMatrixFree) -> None:
@@ -131,7 +142,7 @@ class Sparse(Builtin):
         self._by_column = jax.tree.map(on_device, by_column._replace(values=values))
         return self
 
-    def to_scipy(self) -> "scipy.sparse.csr_array":
+    def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix in SciPy's compressed sparse row (CSR) format.
 
         Returns:

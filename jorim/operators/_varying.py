@@ -7,6 +7,8 @@ cuts out the part of the image where each weight is not zero, convolves these wi
 adds them up where they overlap. So its cost hardly depends on the number of PSFs.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -45,10 +47,17 @@ class VaryingConvolution(Builtin):
             `positions` does not fit it or does not ascend; or if `boundary` is unknown.
         TypeError: if `positions` is traced.
 
-    >>> sharp, wide = [0, 1, 0], [0.25, 0.5, 0.25]
-    >>> blur = VaryingConvolution([sharp, wide], 7, positions=[[1, 5]])
-    >>> print(abs(blur([0, 4, 0, 0, 0, 4, 0])).round(6))
-    [0. 4. 0. 0. 1. 2. 1.]
+    Example:
+        A lens is sharp on the left and blurs on the right. Compare what it makes of two points.
+
+        >>> sharp, wide = [0, 1, 0], [0.25, 0.5, 0.25]
+        >>> lens = jorim.operators.VaryingConvolution([sharp, wide], 7, positions=[[1, 5]])
+        >>> print(abs(lens([0, 4, 0, 0, 0, 4, 0])).round(3))
+        [0. 4. 0. 0. 1. 2. 1.]
+
+    See Also:
+        `sparse_update` finds a fast inverse for such a blur.
+        `operators.Convolution` is a blur that is the same everywhere.
     """
 
     def __init__(
@@ -97,7 +106,7 @@ class VaryingConvolution(Builtin):
     def adjoint(self, Y: Array) -> Array:
         return jnp.conj(jax.linear_transpose(self.forward, Y)(jnp.conj(Y))[0])
 
-    def _windows(self) -> list["_Windows"]:
+    def _windows(self) -> list[_Windows]:
         axes = zip(
             self.positions, self.in_shape, self.psfs.shape[len(self.in_shape) :], strict=True
         )

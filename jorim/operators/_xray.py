@@ -3,6 +3,8 @@
 `_joseph` has the discretisation.
 """
 
+from __future__ import annotations
+
 import json
 import math
 import warnings
@@ -25,16 +27,16 @@ _STORED_INDEX_BYTES = 12
 
 
 class XRay(Reshaped):
-    """Line integrals through a 2-D image, as a sinogram of views × detectors.
+    """A CT scanner: it maps a 2-D image to its line integrals, a sinogram of views × detectors.
 
-    The axis of rotation is at the image's centre. x runs to the right and y up, and the first row
-    is at the top. At angle t the rays run along (−sin t, cos t), and the detector's index grows
-    along (cos t, sin t). For an image of odd size that is scikit-image's `radon`, transposed; for
-    an even size, its axis is half a pixel further down and to the right. All lengths are in one
-    unit, that of the line integrals. The beam is parallel, unless both distances are given.
+    The beam is parallel, unless both distances are given. All lengths are in one unit, which is
+    also that of the line integrals. The discretisation is Joseph's (1982), and the adjoint is
+    exact.
 
-    The discretisation is Joseph's (1982), and the adjoint is exact. `jorim.baselines.fbp` gives
-    the filtered back-projection.
+    The axis of rotation is at the centre of the image. x runs to the right and y up, and the first
+    row is at the top. At angle t the rays run along (−sin t, cos t), and the detector's index grows
+    along (cos t, sin t). For an image of odd size, the result is that of scikit-image's `radon`,
+    transposed. For an even size, the axis of `radon` is half a pixel further down and to the right.
 
     Args:
         shape: the image's rows and columns, a pair of ints.
@@ -60,10 +62,18 @@ class XRay(Reshaped):
     Warns:
         UserWarning: if the angles look like radians, or the sizes like different units.
 
-    >>> A = XRay((2, 3), [0, 90], 3)
-    >>> print(A([[1, 2, 3], [4, 5, 6]]).round(3))
-    [[ 5.   7.   9. ]
-     [ 7.5 10.5  3. ]]
+    Example:
+        Scan a square block of 16 mm with pixels of 0.5 mm. The central ray passes through 16 mm of
+        it at 0°, and through its diagonal at 45°.
+
+        >>> scanner = jorim.operators.XRay((32, 32), np.arange(0, 180, 3), 47, pixel_size=0.5)
+        >>> sinogram = scanner(np.ones((32, 32)))
+        >>> print(sinogram.shape, f"{sinogram[0, 23]:.1f} mm, {sinogram[15, 23]:.1f} mm")
+        (60, 47) 16.0 mm, 22.6 mm
+
+    See Also:
+        `baselines.fbp` gives the filtered back-projection.
+        `testproblems.shepp_logan` makes a test image.
     """
 
     def __init__(

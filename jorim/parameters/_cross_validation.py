@@ -5,6 +5,8 @@ whatever their type: `_held_out_error` has the formulas, and `_search` the minim
 For large groups and for `Moments`, `_folds` finds the same errors from sums over each group.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Sequence
@@ -68,14 +70,16 @@ def cross_validate(
     affine: bool = False,
     groups: ArrayLike | None = None,
 ) -> Array:
-    """The `eta` for `Problem.from_pairs` with the least squared error on pairs that are left out.
+    """Choose the `eta` of `Problem.from_pairs` that minimises the squared error on held-out pairs.
 
-    Each pair is predicted by the inverse, with no limit on its rank, that is learned from the
-    others. Pairs that resemble each other, as frames close in time or views of one object do, must
-    be left out together, or eta comes out too small.
+    Each pair is predicted by the inverse that is learned from the others, with no limit on its
+    rank. Pairs that resemble each other must be held out together, or `eta` comes out too small.
+    Examples are frames that are close in time, and views of one object. Give such pairs the same
+    label in `groups`.
 
-    Pairs that were centred beforehand, all together or recording by recording, are recognised by
-    their zero sums. Each fold is then centred anew, without the pairs that it leaves out.
+    Pairs from which a mean was subtracted beforehand, all together or recording by recording, are
+    recognised by their zero sums. The mean is then recomputed for each fold, without its held-out
+    pairs.
 
     Args:
         data: the measurements of k examples, an array of shape (k, ...) with m entries in each.
@@ -98,13 +102,23 @@ def cross_validate(
         TypeError: if `groups` is traced, or `images` is given with folds or left out without.
 
     Warns:
-        ConvergenceWarning: outside `jit`, if the error is least as eta goes to 0 or to infinity.
+        ConvergenceWarning: outside `jit`, if the error is smallest as eta goes to 0 or to infinity.
 
-    >>> rng = np.random.default_rng(0)
-    >>> data = rng.standard_normal((40, 30))
-    >>> images = data @ rng.standard_normal((30, 5)) + rng.standard_normal((40, 5))
-    >>> bool(0.05 < cross_validate(data, images) < 0.5)
-    True
+    Example:
+        Choose `eta` for 200 pairs, and state the problem with it.
+
+        >>> A, _ = jorim.testproblems.heat(64)
+        >>> rng = np.random.default_rng(0)
+        >>> images = np.cumsum(0.05 * rng.standard_normal((200, 64)), axis=1)
+        >>> data = A(images) + 0.001 * rng.standard_normal((200, 64))
+        >>> eta = jorim.parameters.cross_validate(data, images)
+        >>> problem = jorim.Problem.from_pairs(data, images, eta)
+        >>> print(f"{eta:.4f}")
+        0.0013
+
+    See Also:
+        `Problem.from_pairs` and `Problem.from_moments` take the result.
+        `parameters.gcv` chooses Tikhonov's parameter from a model and one measurement.
     """
     given: Any = data
     options: dict[str, Any] = {"P": P, "observed": observed, "affine": affine}

@@ -1,5 +1,7 @@
 """`gcv`, `discrepancy` and `l_curve`: their checks, and the choice of a method for the spectrum."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 
@@ -62,15 +64,19 @@ _AT_AN_END = {
 def gcv(
     A: OperatorLike, b: ArrayLike, *, max_steps: int = _MAX_STEPS, max_bytes: float = MAX_BYTES
 ) -> Array:
-    """The global minimum of generalised cross-validation, ‖b − ARb‖² / tr(I − AR)².
+    """Choose Tikhonov's parameter by generalised cross-validation, without knowing the noise level.
 
-    R is the Tikhonov inverse. On the matrix-free path the trace is estimated from fixed probes.
+    It finds the global minimum of ‖b − ARb‖² / tr(I − AR)², where R is Tikhonov's inverse. For a
+    large matrix-free A, the trace is estimated from fixed random vectors.
 
-    A minimum with tr(I − AR) < 1 counts only if there is no other. It reflects the noise in the
-    last coefficient of b, and would leave the solution all but unregularized.
+    With few measurements, this rule sometimes chooses a parameter that is far too small. If the
+    image is then dominated by noise, use `discrepancy` or `l_curve`.
 
-    Directions that a reference or a projector has removed from both A and b do not count as
-    measurements.
+    A minimum with tr(I − AR) < 1 counts only if there is no other. Such a minimum reflects the
+    noise in the last coefficient of b, and would leave the solution almost unregularised.
+
+    Directions that a reference electrode or a projector has removed from both A and b do not count
+    as measurements.
 
     Args:
         A: the forward operator, an m × n matrix or operator.
@@ -89,10 +95,18 @@ def gcv(
     Warns:
         ConvergenceWarning: outside `jit`, if there is no minimum or `max_steps` were too few.
 
-    >>> A, x = jorim.testproblems.heat(64)
-    >>> b = jorim.testproblems.add_noise(A @ x, 0.01)
-    >>> bool(1e-4 < gcv(A, b) < 1e-2)
-    True
+    Example:
+        Choose the parameter from the data, and deblur an image with it.
+
+        >>> A, x = jorim.testproblems.blur(32, psf=3)
+        >>> b = A(x) + 0.005 * np.random.default_rng(0).standard_normal((32, 32))
+        >>> R = jorim.baselines.tikhonov(A, jorim.parameters.gcv(A, b))
+        >>> print(f"relative error {np.linalg.norm(R(b) - x) / np.linalg.norm(x):.2f}")
+        relative error 0.28
+
+    See Also:
+        `parameters.discrepancy` and `parameters.l_curve` are other rules.
+        `baselines.tikhonov` takes the result.
     """
     return _choose(minimize_gcv, *_checked(A, b), max_steps, max_bytes, needs_trace=True)
 
@@ -105,9 +119,10 @@ def discrepancy(
     max_steps: int = _MAX_STEPS,
     max_bytes: float = MAX_BYTES,
 ) -> Array:
-    """The eta at which the residual ‖b − ARb‖ equals `noise_norm` (Morozov's principle).
+    """Choose Tikhonov's parameter by Morozov's discrepancy principle, from a known noise level.
 
-    R is the Tikhonov inverse.
+    It finds the parameter at which the residual ‖b − ARb‖ equals `noise_norm`, where R is
+    Tikhonov's inverse.
 
     Args:
         A: the forward operator, an m × n matrix or operator.
@@ -129,8 +144,19 @@ def discrepancy(
     Warns:
         ConvergenceWarning: if `max_steps` were too few.
 
-    >>> print(f"{discrepancy(jnp.eye(4), jnp.ones(4), noise_norm=1.0):.3f}")
-    1.000
+    Example:
+        The noise has a standard deviation of 0.001 in each of 64 measurements.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> b = A(x) + 0.001 * np.random.default_rng(0).standard_normal(64)
+        >>> eta = jorim.parameters.discrepancy(A, b, noise_norm=0.001 * np.sqrt(64))
+        >>> R = jorim.baselines.tikhonov(A, eta)
+        >>> print(f"relative error {np.linalg.norm(R(b) - x) / np.linalg.norm(x):.2f}")
+        relative error 0.22
+
+    See Also:
+        `parameters.gcv` and `parameters.l_curve` need no noise level.
+        `baselines.tikhonov` takes the result.
     """
     (A, b), noise_norm = _checked(A, b), as_scalar(noise_norm, "noise_norm", positive=True)
     norm, relative_noise = _norm_and_ratio(b, noise_norm)
@@ -156,11 +182,12 @@ def _norm_and_ratio(b: Array, noise_norm: Array) -> tuple[Array, Array]:
 def l_curve(
     A: OperatorLike, b: ArrayLike, *, max_steps: int = _MAX_STEPS, max_bytes: float = MAX_BYTES
 ) -> Array:
-    """The corner of the curve (log ‖b − ARb‖, log ‖Rb‖): its point of greatest curvature.
+    """Choose Tikhonov's parameter at the corner of the L-curve.
 
-    R is the Tikhonov inverse. The search runs between the largest singular value of A and the
-    smallest outside its numerical null space. If there is no corner there, the result is a
-    smaller eta, near least squares, with a warning.
+    The corner is the point of greatest curvature of the curve (log ‖b − ARb‖, log ‖Rb‖), where R is
+    Tikhonov's inverse. The search runs from the largest singular value of A to the smallest one
+    outside its numerical null space. If there is no corner in that range, it warns, and returns a
+    smaller parameter, which gives nearly the least squares solution.
 
     Args:
         A: the forward operator, an m × n matrix or operator.
@@ -179,10 +206,18 @@ def l_curve(
     Warns:
         ConvergenceWarning: outside `jit`, if there is no corner or `max_steps` were too few.
 
-    >>> A, x = jorim.testproblems.heat(64)
-    >>> b = jorim.testproblems.add_noise(A @ x, 0.01)
-    >>> bool(1e-4 < l_curve(A, b) < 1e-2)
-    True
+    Example:
+        Choose the parameter from the data, and reconstruct with it.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> b = A(x) + 0.001 * np.random.default_rng(0).standard_normal(64)
+        >>> R = jorim.baselines.tikhonov(A, jorim.parameters.l_curve(A, b))
+        >>> print(f"relative error {np.linalg.norm(R(b) - x) / np.linalg.norm(x):.2f}")
+        relative error 0.26
+
+    See Also:
+        `parameters.gcv` and `parameters.discrepancy` are other rules.
+        `baselines.tikhonov` takes the result.
     """
     return _choose(find_corner, *_checked(A, b), max_steps, max_bytes)
 

@@ -1,6 +1,6 @@
 """The prior behind general-form Tikhonov regularisation: covariance (LᴴL + ridge²I)⁻¹.
 
-The penalty ‖Lξ‖² is the negative log-density of a Gaussian whose precision matrix is LᴴL (Kaipio
+The penalty ‖Lx‖² is the negative log-density of a Gaussian whose precision matrix is LᴴL (Kaipio
 and Somersalo, Statistical and Computational Inverse Problems, ch. 3). The first of these that
 applies inverts it:
 
@@ -9,6 +9,8 @@ applies inverts it:
 3. a sparse LU factorisation (`_sparse_precision`), if it fits in memory;
 4. conjugate gradients in every product.
 """
+
+from __future__ import annotations
 
 import warnings
 from typing import Any
@@ -64,15 +66,21 @@ def from_penalty(
     mean: ArrayLike | None = None,
     max_bytes: float = MAX_BYTES,
 ) -> Prior:
-    """The covariance (LᴴL + ridge²I)⁻¹, for a penalty ‖Lξ‖² such as differences on a grid or mesh.
+    """Make the prior that belongs to a penalty ‖Lx‖², such as differences on a grid or a mesh.
 
-    With no mean, `jorim.baselines.bayes` then minimises ‖Aξ − b‖²/η² + ‖Lξ‖² + ridge²‖ξ‖², which
-    is general-form Tikhonov regularisation. For a weight λ, pass λ·L.
+    Its covariance is (LᴴL + ridge²I)⁻¹. If it has no mean, `baselines.bayes` then minimises ‖Ax −
+    b‖²/η² + ‖Lx‖² + ridge²‖x‖², which is Tikhonov regularisation in general form. To give the
+    penalty a weight λ, pass λ·L.
 
-    The covariance is a filter for a `Convolution` that a transform diagonalises (periodic edges,
-    or reflecting ones and a symmetric PSF). Otherwise it is a matrix if L is small or dense, and a
-    sparse factorisation if L is large and sparse. That runs in SciPy, and cannot be saved. For any
-    other L, or above `max_bytes`, each product runs conjugate gradients, and `ridge` must be given.
+    How the covariance is applied depends on L:
+
+    - It is a filter if L is a `Convolution` with periodic edges, or with reflecting edges and a
+      symmetric point spread function.
+    - Otherwise it is a matrix, if L is small or dense.
+    - It is a sparse factorisation if L is large and sparse. That runs in SciPy, and cannot be
+      saved.
+    - For any other L, or above `max_bytes`, each product runs conjugate gradients, and `ridge` must
+      be given.
 
     Args:
         L: a p × n matrix or operator. It can be traced; a large sparse L keeps its factorisation
@@ -93,9 +101,20 @@ def from_penalty(
         UserWarning: if the variances span more powers of ten than the precision holds, as those
             of a smoothness prior often do in float32. Use float64, or a larger `ridge`.
 
-    >>> differences = np.array([[1, -1, 0], [0, 1, -1]])
-    >>> print(from_penalty(differences, ridge=1.0).cov.to_dense()[0].round(3))
-    [0.625 0.25  0.125]
+    Example:
+        Reconstruct a signal whose neighbouring samples differ by about 0.1.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> b = A(x) + 0.001 * np.random.default_rng(0).standard_normal(64)
+        >>> differences = np.diff(np.eye(64), axis=0)
+        >>> prior = jorim.priors.from_penalty(differences / 0.1, ridge=1.0)
+        >>> R = jorim.baselines.bayes(jorim.Problem(A, eta=0.001, prior=prior))
+        >>> print(f"relative error {np.linalg.norm(R(b) - x) / np.linalg.norm(x):.2f}")
+        relative error 0.16
+
+    See Also:
+        `priors.matern` states smoothness by a correlation length.
+        `baselines.bayes` gives the regularised inverse.
     """
     L, limit = as_checked_operator(L, "L"), memory_limit(max_bytes)
     ridge = None if ridge is None else as_scalar(ridge, "ridge")

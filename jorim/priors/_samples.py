@@ -8,6 +8,8 @@ The estimate of s weights each element by its standard deviation, so that an emp
 for little. The weights are capped, so that a few elements in a small unit do not decide s for all.
 """
 
+from __future__ import annotations
+
 import math
 
 import jax.numpy as jnp
@@ -29,11 +31,14 @@ may be in any smaller unit, while an object of this size still outweighs a faint
 def from_samples(
     samples: ArrayLike, *, shrinkage: ScalarLike | None = None, rank: int | None = None
 ) -> Prior:
-    """The mean of `samples`, and their covariance C shrunk to (1 − s)·C + s·diag(C).
+    """Make a prior from examples of the unknown.
 
-    The covariance is kept as `var` and `factor`, in no more memory than the samples take. An
-    element that is the same in every sample gets no variance, and so is taken as known. One that is
-    NaN or masked in every sample, as land is in maps of the sea, is taken as zero.
+    It has their mean. Their covariance C is shrunk towards its diagonal, to (1 − s)·C + s·diag(C),
+    since a few examples overstate the correlations. It is kept as `var` and `factor`, in no more
+    memory than the examples take.
+
+    An element that is the same in every example gets no variance, and so is taken as known. An
+    element that is NaN or masked in every example, as land is in maps of the sea, is taken as zero.
 
     Args:
         samples: k ≥ 2 examples of the unknown, an array of shape (k, ...) with n entries in each.
@@ -53,9 +58,22 @@ def from_samples(
             them, or if `shrinkage` or `rank` is out of range.
         TypeError: if `rank` is traced or is not a whole number.
 
-    >>> prior = from_samples([[0, 1], [2, 5], [4, 3]], shrinkage=0.25)
-    >>> print(prior.mean.round(), prior.var.round(), prior.factor.shape)
-    [2. 3.] [1. 1.] (2, 3)
+    Example:
+        Learn from 50 pulses at random times what a signal looks like, and reconstruct another
+        pulse.
+
+        >>> rng = np.random.default_rng(0)
+        >>> pulses = np.exp(-(((np.arange(64) - rng.uniform(15, 45, (51, 1))) / 5) ** 2))
+        >>> prior, x = jorim.priors.from_samples(pulses[:50]), pulses[50]
+        >>> A, _ = jorim.testproblems.heat(64)
+        >>> b = A(x) + 0.001 * rng.standard_normal(64)
+        >>> R = jorim.baselines.bayes(jorim.Problem(A, eta=0.001, prior=prior))
+        >>> print(f"relative error {np.linalg.norm(R(b) - x) / np.linalg.norm(x):.2f}")
+        relative error 0.06
+
+    See Also:
+        `Problem.from_pairs` learns from examples without a forward model.
+        `priors.matern` needs no examples.
     """
     given, samples = samples, as_array(samples, "samples", finite=False)
     if samples.ndim < 2 or len(samples) < 2 or not samples.size:

@@ -1,5 +1,7 @@
 """A stationary prior on a periodic grid, from its power spectrum (Wiener–Khinchin theorem)."""
 
+from __future__ import annotations
+
 import warnings
 from typing import Any
 
@@ -35,16 +37,16 @@ turns that of a smooth image from near 1 to near −1, while a power of |k|⁴ s
 
 
 def from_spectrum(power: ArrayLike, *, mean: ArrayLike | None = None) -> Prior:
-    """The covariance x ↦ `ifftn(power * fftn(x))`.
+    """Make a prior from a power spectrum. Its covariance maps x to `ifftn(power * fftn(x))`.
 
-    With a periodic blur, `jorim.baselines.bayes` is then Wiener's filter. The variance of each
-    pixel is `power.mean()`. From example images x of mean zero, estimate `power` as the mean of
+    With a periodic blur, `baselines.bayes` is then Wiener's filter. The variance of each pixel is
+    `power.mean()`. From example images x of mean zero, estimate `power` as the mean of
     `abs(fftn(x))**2 / x.size`.
 
     The covariance is real if the power at frequency −k equals that at k, as for real images, and
     complex otherwise. The Nyquist frequency of an even grid has no sign, so the power there is
-    averaged. A traced `power` cannot be inspected, so all of it is averaged over k and −k unless it
-    has a complex type.
+    averaged. A traced `power` cannot be inspected, so all of it is averaged over k and −k, unless
+    it has a complex type.
 
     Args:
         power: an array in the shape of the image, not negative beyond rounding, and in the order of
@@ -60,8 +62,21 @@ def from_spectrum(power: ArrayLike, *, mean: ArrayLike | None = None) -> Prior:
     Warns:
         UserWarning: if frequency zero seems to be in the middle.
 
-    >>> print(from_spectrum([4, 2, 0, 2]).cov.to_dense()[0, :2])
-    [2. 1.]
+    Example:
+        Make Wiener's filter for a signal with little power at high frequencies. It keeps a slow
+        wave and damps a fast one.
+
+        >>> power = 1 / (1 + (np.fft.fftfreq(64) / 0.05) ** 4)
+        >>> prior = jorim.priors.from_spectrum(power)
+        >>> R = jorim.baselines.bayes(jorim.Problem(np.eye(64), eta=0.2, prior=prior))
+        >>> for cycles in (1, 16):
+        ...     print(f"{R(np.cos(2 * np.pi * cycles * np.arange(64) / 64))[0]:.2f}")
+        0.96
+        0.04
+
+    See Also:
+        `priors.matern` states smoothness by a correlation length.
+        `baselines.bayes` gives the filter.
     """
     power = as_array(power, "power")
     if not power.ndim or not power.size:

@@ -9,6 +9,8 @@ The trapezoidal rule in log u converges geometrically, and its positive weights 
 semidefinite.
 """
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -56,9 +58,11 @@ def matern(
     mean: ArrayLike | None = None,
     max_bytes: float = MAX_BYTES,
 ) -> Prior:
-    """The covariance variance · 2¹⁻ᵛ/Γ(ν) · zᵛ·Kᵥ(z), with z = √(2ν) · distance / length_scale.
+    """Make a prior for a smooth unknown, with a Matérn covariance.
 
-    Everything but `nu` and a grid's shape can be traced and differentiated.
+    The covariance of two points is variance · 2¹⁻ᵛ/Γ(ν) · zᵛ·Kᵥ(z), where z = √(2ν) · distance /
+    length_scale. Every argument except `nu` and the shape of a grid can be traced and
+    differentiated.
 
     Args:
         where: the shape of a grid, as an int or a tuple of up to three; the covariance is then
@@ -81,8 +85,20 @@ def matern(
             matrix needs more than `max_bytes`.
         TypeError: if `nu` or a grid's shape is traced, or the shape is not of whole numbers.
 
-    >>> print(matern(3, 1.0, nu=0.5).cov.to_dense()[0].round(2))
-    [1.   0.37 0.14]
+    Example:
+        Reconstruct a signal that is smooth over about eight samples.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> b = A(x) + 0.001 * np.random.default_rng(0).standard_normal(64)
+        >>> R = jorim.baselines.bayes(problem)
+        >>> print(f"relative error {np.linalg.norm(R(b) - x) / np.linalg.norm(x):.2f}")
+        relative error 0.17
+
+    See Also:
+        `priors.squared_exponential` is the limit of infinite smoothness.
+        `Prior` combines a covariance with other terms.
     """
     if is_traced(nu):
         raise TypeError("nu must be a constant, got a traced value")
@@ -100,9 +116,10 @@ def squared_exponential(
     mean: ArrayLike | None = None,
     max_bytes: float = MAX_BYTES,
 ) -> Prior:
-    """The covariance variance · exp(−distance² / (2·length_scale²)).
+    """Make a prior for a very smooth unknown, with a Gaussian covariance.
 
-    Everything but a grid's shape can be traced and differentiated.
+    The covariance of two points is variance · exp(−distance² / (2·length_scale²)). Every argument
+    except the shape of a grid can be traced and differentiated.
 
     Args:
         where: the shape of a grid, as an int or a tuple of up to three; the covariance is then
@@ -124,8 +141,19 @@ def squared_exponential(
             matrix needs more than `max_bytes`.
         TypeError: if a grid's shape is traced, or the shape is not of whole numbers.
 
-    >>> print(squared_exponential(np.array([0.0, 1.0, 3.0]), 1.0).cov.to_dense()[0].round(2))
-    [1.   0.61 0.01]
+    Example:
+        Interpolate a sine wave from every eighth of its samples.
+
+        >>> times = np.linspace(0, 6.3, 64)
+        >>> prior = jorim.priors.squared_exponential(times, length_scale=1.5)
+        >>> problem = jorim.Problem(np.eye(64)[::8], eta=0.01, prior=prior)
+        >>> estimate = jorim.baselines.bayes(problem)(np.sin(times[::8]))
+        >>> print(f"{estimate[20]:.2f}, and the truth is {np.sin(times[20]):.2f}")
+        0.91, and the truth is 0.91
+
+    See Also:
+        `priors.matern` allows rougher images.
+        `Prior` combines a covariance with other terms.
     """
     return _stationary(where, length_scale, math.inf, variance, spacing, mean, max_bytes)
 

@@ -1,5 +1,7 @@
 """Image deblurring: Experiment 2 of Chung and Chung (2016)."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from jorim.testproblems._phantom import shepp_logan
 def blur(
     image: int | ArrayLike = 128, psf: int | ArrayLike = 11, *, boundary: str = "reflect"
 ) -> tuple[Convolution, Array]:
-    """A blur, and the sharp image.
+    """Make a deblurring problem: a blur, and a sharp image to apply it to.
 
     Args:
         image: an array with one to three axes, or an int, the size of a Shepp–Logan phantom.
@@ -28,9 +30,16 @@ def blur(
     Raises:
         ValueError: if `image` has more than three axes, or `psf` or `boundary` does not fit it.
 
-    >>> A, x = blur(32, psf=5)
-    >>> A(x).shape
-    (32, 32)
+    Example:
+        Blur the phantom with a 3 × 3 box, and measure how much it changes.
+
+        >>> A, x = jorim.testproblems.blur(32, psf=3)
+        >>> print(f"{np.linalg.norm(A(x) - x) / np.linalg.norm(x):.2f}")
+        0.66
+
+    See Also:
+        `operators.Convolution` is the operator that it returns.
+        `testproblems.add_noise` makes the data noisy.
     """
     x = shepp_logan(as_count(image, "image", least=2)) if _is_size(image) else image
     x = as_array(x, "image")

@@ -1,5 +1,7 @@
 """The inverse heat equation: Experiment 1 of Chung and Chung (2016)."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,11 +12,11 @@ from jorim.operators import Dense
 
 
 def heat(n: int, kappa: ScalarLike = 1.0) -> tuple[Dense, Array]:
-    """The inverse heat equation on `n` points, as in Hansen's Regularization Tools.
+    """Make the inverse heat equation on `n` points, as in Hansen's Regularization Tools.
 
-    A is the midpoint rule for a Volterra equation on [0, 1] with the kernel
-    k(t) = t^(−3/2) · exp(−1 / (4κ²t)) / (2κ√π). The smaller `kappa`, the more ill-posed the
-    problem.
+    The task is to find the temperature at a surface over time, from the temperature inside the
+    body. A is the midpoint rule for a Volterra equation on [0, 1] with the kernel k(t) = t^(−3/2) ·
+    exp(−1 / (4κ²t)) / (2κ√π). The smaller `kappa` is, the more ill-posed is the problem.
 
     Args:
         n: the number of points, a positive int.
@@ -26,9 +28,19 @@ def heat(n: int, kappa: ScalarLike = 1.0) -> tuple[Dense, Array]:
     Raises:
         ValueError: if `n` or `kappa` is not positive.
 
-    >>> A, x = heat(100, kappa=2.0)
-    >>> A.shape, x.shape
-    ((100, 100), (100,))
+    Example:
+        Count the singular values that are above a hundredth of the largest, for two values of κ.
+
+        >>> for kappa in (1.0, 2.0):
+        ...     A, x = jorim.testproblems.heat(64, kappa)
+        ...     values = np.linalg.svd(A.to_dense(), compute_uv=False)
+        ...     print(np.sum(values > values[0] / 100))
+        20
+        63
+
+    See Also:
+        `testproblems.blur` and `testproblems.tomography` are the other test problems.
+        `testproblems.add_noise` makes the data noisy.
     """
     n = as_count(n, "n", least=1)
     matrix, x = _heat(n, as_scalar(kappa, "kappa", positive=True))

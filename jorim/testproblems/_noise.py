@@ -1,5 +1,7 @@
 """White Gaussian noise of a given relative size, for simulated measurements."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,9 +12,10 @@ from jorim._core.typing import ArrayLike, ScalarLike
 
 
 def add_noise(b: ArrayLike, level: ScalarLike, *, key: Array | None = None) -> Array:
-    """`b` plus white Gaussian noise δ with ‖δ‖ = `level` · ‖b‖. With no `key`, always the same δ.
+    """Add white Gaussian noise δ to the data b, with ‖δ‖ = `level` · ‖b‖.
 
-    The noise's standard deviation, which is a `Problem`'s eta, is `level` · ‖b‖ / √b.size.
+    Without a `key`, δ is always the same. The noise's standard deviation, which is the `eta` of a
+    `Problem`, is `level` · ‖b‖ / √b.size.
 
     Args:
         b: the clean data, a real or complex array of any shape.
@@ -25,9 +28,16 @@ def add_noise(b: ArrayLike, level: ScalarLike, *, key: Array | None = None) -> A
     Raises:
         ValueError: if `b` is not finite, or `level` is negative.
 
-    >>> noisy = add_noise(jnp.ones(100), 0.01, key=jax.random.key(1))
-    >>> print(f"{jnp.linalg.norm(noisy - 1):.3f}")
-    0.100
+    Example:
+        Make data with 1 % of noise.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> b = jorim.testproblems.add_noise(A(x), 0.01, key=jax.random.key(1))
+        >>> print(f"{np.linalg.norm(b - A(x)) / np.linalg.norm(A(x)):.3f}")
+        0.010
+
+    See Also:
+        `simulate` draws both images and noisy data from a problem.
     """
     return _add_noise(as_array(b, "b"), as_scalar(level, "level"), key)
 

@@ -1,5 +1,7 @@
 """The head phantom of Shepp and Logan (1974), with the higher contrast of Toft (1996)."""
 
+from __future__ import annotations
+
 import numpy as np
 from jax import Array
 
@@ -21,7 +23,7 @@ _ELLIPSES = (
 
 
 def shepp_logan(size: int = 128) -> Array:
-    """The modified (high-contrast) Shepp–Logan phantom.
+    """Make the modified (high-contrast) Shepp–Logan phantom, a test image of a head.
 
     Args:
         size: the number of pixels along each side, an int.
@@ -32,8 +34,15 @@ def shepp_logan(size: int = 128) -> Array:
     Raises:
         ValueError: if `size` is less than 2.
 
-    >>> float(shepp_logan(32).max())
-    1.0
+    Example:
+        Simulate a CT scan of the phantom with 60 views.
+
+        >>> scanner = jorim.operators.XRay((32, 32), np.arange(0, 180, 3), 47)
+        >>> print(scanner(jorim.testproblems.shepp_logan(32)).shape)
+        (60, 47)
+
+    See Also:
+        `testproblems.blur` and `testproblems.tomography` use this image.
     """
     size = as_count(size, "size", least=2)
     axis = np.linspace(-1, 1, size)

@@ -1,5 +1,7 @@
 """Parallel-beam X-ray tomography: Experiment 3 of Chung and Chung (2016)."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -23,11 +25,10 @@ def tomography(
     detectors: int | None = None,
     matrix_free: bool = False,
 ) -> tuple[Operator, Array]:
-    """The projections of a `size` × `size` image, and the Shepp–Logan phantom.
+    """Make the paper's CT problem: a projection operator, and the Shepp–Logan phantom.
 
-    This is the paper's discretisation: for each angle, the image is padded with zeros, rotated
-    clockwise by bilinear interpolation, and summed down its columns. For a scanner of your own,
-    use `jorim.operators.XRay`.
+    For each angle, the image is padded with zeros, rotated clockwise by bilinear interpolation, and
+    summed down its columns. For a scanner of your own, use `operators.XRay`.
 
     Args:
         size: the number of pixels along each side, an int of at least 2.
@@ -45,9 +46,17 @@ def tomography(
         ValueError: if `angles` is not a real vector.
         TypeError: if it is traced without `matrix_free`.
 
-    >>> A, x = tomography(16, [0, 45, 90], detectors=12)
-    >>> A(x).shape
-    (3, 12)
+    Example:
+        Make a sinogram of 18 views. Each view adds up to about the sum of the image.
+
+        >>> A, x = jorim.testproblems.tomography(32, angles=range(0, 180, 10))
+        >>> sinogram = A(x)
+        >>> print(sinogram.shape, f"{sinogram[5].sum() / x.sum():.2f}")
+        (18, 48) 1.01
+
+    See Also:
+        `operators.XRay` models a real scanner.
+        `testproblems.shepp_logan` makes the image alone.
     """
     x = shepp_logan(size)
     size = len(x)

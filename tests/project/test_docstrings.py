@@ -2,9 +2,12 @@
 
 import ast
 import builtins
+import contextlib
 import doctest
+import functools
 import importlib
 import inspect
+import io
 import pkgutil
 import re
 
@@ -12,6 +15,7 @@ import jax
 import numpy as np
 import pytest
 from matplotlib import pyplot as plt
+from printed import assert_same_output
 
 import jorim
 
@@ -20,7 +24,15 @@ PUBLIC |= {n: getattr(m, n) for m in PUBLIC.values() for n in getattr(m, "__all_
 DOCUMENTED = {name: value for name, value in PUBLIC.items() if callable(value)}
 DOCUMENTED["from_pairs"] = jorim.Problem.from_pairs
 DOCUMENTED["from_moments"] = jorim.Problem.from_moments
-NOT_CALLED_BY_USERS = {"Check", "Selection", "Solution", "Status", "ConvergenceWarning"}
+WITH_RELATED_NAMES = [n for n in DOCUMENTED if "sensors" not in DOCUMENTED[n].__module__]
+NOT_CALLED_BY_USERS = {
+    "Check",
+    "Selection",
+    "Solution",
+    "SparseSolution",
+    "Status",
+    "ConvergenceWarning",
+}
 # A doctest would see all the names of its module. A user has only these.
 NAMES = PUBLIC | {"np": np, "jax": jax, "jnp": jax.numpy, "jorim": jorim}
 EXAMPLES = [
@@ -67,9 +79,35 @@ def test_says_what_it_takes_and_returns(name):
     assert inspect.isclass(value) or "Returns" in sections or name == "save"
 
 
+@pytest.mark.parametrize("name", WITH_RELATED_NAMES)
+def test_names_related_functions_that_exist(name):
+    related = inspect.getdoc(DOCUMENTED[name]).partition("\nSee Also:\n")[2]
+    names = re.findall(r"^ {4}`([\w.]+)`", related, re.M)
+    assert names
+    for first, *rest in (name.split(".") for name in names):
+        assert callable(functools.reduce(getattr, rest, PUBLIC[first]))
+
+
+@pytest.mark.parametrize("name", WITH_RELATED_NAMES)
+def test_help_shows_a_signature_that_can_be_read(name):
+    """Without `from __future__ import annotations`, it spells out NumPy's private types."""
+    value = DOCUMENTED[name]
+    members = inspect.getmembers(value, inspect.isroutine) if inspect.isclass(value) else []
+    shown = [value, *(member for key, member in members if key[0] != "_" or key == "__call__")]
+    for function in shown:
+        if name not in ("Status", "ConvergenceWarning"):  # Python gives them their signatures
+            signature = str(inspect.signature(function))
+            assert len(signature) < 500 and not re.search(r"\._|Union\[", signature), function
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda test: test.name.rpartition(".")[2])
-def test_prints_what_it_shows(example):
-    result = doctest.DocTestRunner().run(example)
+@pytest.mark.parametrize("docstring", EXAMPLES, ids=lambda test: test.name.rpartition(".")[2])
+def test_prints_what_it_shows(docstring):
+    """The examples run in float32, as they do for a new user."""
+    names = dict(NAMES, __name__="example")
+    with jax.enable_x64(False):
+        for example in docstring.examples:
+            with contextlib.redirect_stdout(io.StringIO()) as output:
+                exec(compile(example.source, docstring.name, "single"), names)
+            assert_same_output(output.getvalue(), example.want)
     plt.close("all")
-    assert result.attempted and not result.failed

@@ -4,6 +4,8 @@ That problem is to minimise wᴴGw + uᴴNu, the expected squared error along x,
 w = Tᴴx − Aᴴu. `_model.products` defines the symbols.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any
 
@@ -49,10 +51,10 @@ class _Iterative(InnerSolver):
 
 
 class LSQR(_Iterative):
-    """Preconditioned LSQR (Paige and Saunders, 1982) on the paper's least squares problem.
+    """Preconditioned LSQR (Paige and Saunders, 1982), as the inner solver of `rank_update`.
 
-    It is an `inner` solver for `rank_update`. It runs in the inner product of the prior's second
-    moment and the noise covariance, so it needs no factor of either.
+    It solves the least squares problem of Chung and Chung (2016). It works in the inner product
+    that the prior's second moment and the noise covariance define, so it needs no factor of either.
 
     Args:
         max_iterations: a positive int, the limit for each solve.
@@ -61,9 +63,19 @@ class LSQR(_Iterative):
         TypeError: if `max_iterations` is not an int.
         ValueError: if it is less than 1.
 
-    >>> problem = Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0)
-    >>> print(jorim.rank_update(problem, 2, inner=LSQR()).f.round(6))
-    0.6
+    Example:
+        Run the paper's algorithm with the inner solver that the paper uses.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> solution = jorim.rank_update(problem, 8, inner=jorim.LSQR())
+        >>> print(f"f = {solution.f:.2f}")
+        f = 0.44
+
+    See Also:
+        `rank_update` takes it as `inner`.
+        `CG`, `LBFGS` and `Cholesky` are the other inner solvers.
     """
 
     def _correct(
@@ -77,7 +89,10 @@ class LSQR(_Iterative):
 
 
 class CG(_Iterative):
-    """Preconditioned conjugate gradients on Sy = Fᴴx, as the `inner` solver of `rank_update`.
+    """Preconditioned conjugate gradients, as the inner solver of `rank_update`.
+
+    It solves Sy = Fᴴx, where S is the data's second moment, and F the cross moment of the error of
+    P with the data.
 
     Args:
         max_iterations: a positive int, the limit for each solve.
@@ -86,9 +101,19 @@ class CG(_Iterative):
         TypeError: if `max_iterations` is not an int.
         ValueError: if it is less than 1.
 
-    >>> problem = Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0)
-    >>> print(jorim.rank_update(problem, 2, inner=CG()).f.round(6))
-    0.6
+    Example:
+        Run the paper's algorithm with at most 200 steps of conjugate gradients in each solve.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> solution = jorim.rank_update(problem, 8, inner=jorim.CG(max_iterations=200))
+        >>> print(f"f = {solution.f:.2f}")
+        f = 0.44
+
+    See Also:
+        `rank_update` takes it as `inner`.
+        `LSQR`, `LBFGS` and `Cholesky` are the other inner solvers.
     """
 
     def _correct(
@@ -116,10 +141,11 @@ class _Factor(Builtin):
 
 @dataclasses.dataclass(frozen=True)
 class LBFGS(_Iterative):
-    """optax's limited-memory BFGS on ½yᴴSy − Re yᴴFᴴx, as the `inner` solver of `rank_update`.
+    """The limited-memory BFGS method of optax, as the inner solver of `rank_update`.
 
-    It works on z, where y = Lz and LLᴴ is the preconditioner. The function is quadratic, so the
-    line search is exact and costs one product.
+    It minimises ½yᴴSy − Re yᴴFᴴx, with S and F as for `CG`. It works on z, where y = Lz and LLᴴ is
+    the preconditioner. The function is quadratic, so the line search is exact and costs one
+    product.
 
     Args:
         max_iterations: a positive int, the limit for each solve.
@@ -129,9 +155,19 @@ class LBFGS(_Iterative):
         TypeError: if an argument is not an int.
         ValueError: if an argument is less than 1.
 
-    >>> problem = Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0)
-    >>> print(jorim.rank_update(problem, 2, inner=LBFGS(memory_size=5)).f.round(6))
-    0.6
+    Example:
+        Run the paper's algorithm with a quasi-Newton method that remembers five steps.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> solution = jorim.rank_update(problem, 8, inner=jorim.LBFGS(memory_size=5))
+        >>> print(f"f = {solution.f:.2f}")
+        f = 0.44
+
+    See Also:
+        `rank_update` takes it as `inner`.
+        `LSQR`, `CG` and `Cholesky` are the other inner solvers.
     """
 
     memory_size: int = 10
@@ -168,15 +204,27 @@ class LBFGS(_Iterative):
 
 @dataclasses.dataclass(frozen=True)
 class Cholesky(InnerSolver):
-    """A direct `inner` solver for `rank_update`. It factorises S once, so it is not matrix-free.
+    """A direct inner solver for `rank_update`.
+
+    It factorises the data's second moment S once, so it needs the memory of a dense matrix.
 
     Args:
         max_bytes: a number, the most memory for the factorisation. `rank_update` raises an error
             if it would take more.
 
-    >>> problem = Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0)
-    >>> print(jorim.rank_update(problem, 2, inner=Cholesky()).f.round(6))
-    0.6
+    Example:
+        Run the paper's algorithm with exact inner solves, which suits a small problem.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> solution = jorim.rank_update(problem, 8, inner=jorim.Cholesky())
+        >>> print(f"f = {solution.f:.2f}")
+        f = 0.44
+
+    See Also:
+        `rank_update` takes it as `inner`.
+        `LSQR`, `CG` and `LBFGS` are the matrix-free inner solvers.
     """
 
     max_bytes: float = MAX_BYTES

@@ -4,6 +4,8 @@ Each step appends the x and y of `alternate` to X and Y, until a gain is under t
 is the best update in the span of Y. Its excess comes from a comparison with LOBPCG.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from typing import NamedTuple
@@ -73,23 +75,24 @@ def rank_update(
     probes: int | None = None,
     progress: bool = False,
 ) -> Solution:
-    """The optimal update by Algorithm 1 of Chung and Chung (2016). `solve` is faster.
+    """Find the optimal update one column at a time, by Algorithm 1 of Chung and Chung (2016).
 
-    Each step adds a column by `alternating_step`'s iteration. At the end the columns are rotated
-    within their span, so that the best comes first.
+    Use it to reproduce the paper: `solve` finds the same update faster. Each step adds a column by
+    the iteration of `alternating_step`. At the end the columns are rotated within their span, so
+    that the best comes first.
 
     Args:
-        problem: what to solve. Its inverse is q × m.
+        problem: the `Problem`, with m measurements and q values to estimate.
         rank: the number of columns, an int from 0 to min(m, q). It cannot be traced.
-        tol: no column is added after the first whose gain is under `tol` × f. 0 keeps them all.
+        tol: once a column lowers f by less than `tol` × f, no more are added. 0 keeps them all.
             Other values under 10⁻⁶ also tighten the paper's rule for ending each alternation.
         inner: `LSQR()`, `CG()`, `LBFGS()` or `Cholesky()`.
         init: an earlier solution to continue from, of the same rank or less.
-        key: start each column from a random y ⟂ Y, rather than from ones.
-        accuracy: converged means that f is within `accuracy` × min(f, total gain) of the optimum.
+        key: a `jax.random.key`, to start each column from a random y ⟂ Y rather than from ones.
+        accuracy: how close f must come to the optimum, as for `solve`.
         max_iterations: the most alternations for one column.
         probes: as for `solve`. By default f is exact for up to 4096 unknowns.
-        progress: show a progress bar.
+        progress: whether to show a progress bar.
 
     Returns:
         A `Solution`, with X of shape (q, rank) and Y of shape (m, rank).
@@ -102,8 +105,19 @@ def rank_update(
     Warns:
         ConvergenceWarning: outside `jit`, if the solution has not converged.
 
-    >>> print(rank_update(Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0), 2).gains.round(6))
-    [0.9 0.5]
+    Example:
+        Check that the paper's algorithm reaches the same expected squared error as `solve`.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> print(f"{jorim.rank_update(problem, 8).f:.2f} and {jorim.solve(problem, 8).f:.2f}")
+        0.44 and 0.44
+
+    See Also:
+        `solve` is the default solver.
+        `alternating_step` adds a single column.
+        `LSQR`, `CG`, `LBFGS` and `Cholesky` are the inner solvers.
     """
     rank = as_rank(problem, rank)
     require_room_for_rank(problem, rank)
@@ -126,17 +140,18 @@ def alternating_step(
     accuracy: ScalarLike = 1e-3,
     max_iterations: int = 2000,
 ) -> Solution:
-    """`solution` with its next free column filled, by Algorithm 2 of Chung and Chung (2016).
+    """Add one column to a solution, by Algorithm 2 of Chung and Chung (2016).
 
-    It alternates between x ∝ (I − XXᴴ)Fy and y = S⁻¹Fᴴx. The earlier columns stay as they are, and
-    the new one stays zero if nothing is left to gain.
+    It alternates between x ∝ (I − XXᴴ)Fy and y = S⁻¹Fᴴx. Here S is the data's second moment, and F
+    the cross moment of the error of P with the data. The earlier columns stay as they are. The new
+    one stays zero if f cannot be lowered any more.
 
     Args:
-        problem: what to solve.
+        problem: the `Problem`.
         solution: from `Solution.empty`, or from an earlier step.
         inner: `LSQR()`, `CG()`, `LBFGS()` or `Cholesky()`, for the solves with S.
         key: a `jax.random.key`, to start from a random y ⟂ Y rather than from ones.
-        accuracy: converged means that f is within `accuracy` × min(f, total gain) of the optimum.
+        accuracy: how close f must come to the optimum, as for `solve`.
         max_iterations: the most alternations.
 
     Returns:
@@ -149,9 +164,21 @@ def alternating_step(
     Warns:
         ConvergenceWarning: outside `jit`, if the solution has not converged.
 
-    >>> problem = Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0)
-    >>> print(alternating_step(problem, Solution.empty(problem, 2)).gains.round(4))
-    [0.9 0. ]
+    Example:
+        Add columns until the expected squared error is below 1.
+
+        >>> A, x = jorim.testproblems.heat(64)
+        >>> prior = jorim.priors.matern(64, length_scale=8.0, variance=0.1)
+        >>> problem = jorim.Problem(A, eta=0.001, prior=prior)
+        >>> solution = jorim.Solution.empty(problem, 8)
+        >>> while solution.f > 1:
+        ...     solution = jorim.alternating_step(problem, solution)
+        >>> print(f"rank {solution.rank}, f = {solution.f:.2f}")
+        rank 6, f = 0.78
+
+    See Also:
+        `Solution.empty` makes the solution to start from.
+        `rank_update` runs all the steps.
     """
     require_solution(problem, solution, "solution")
     total = len(solution.gains)

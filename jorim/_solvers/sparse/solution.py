@@ -1,5 +1,7 @@
 """The result of `sparse_update`."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any
 
@@ -18,20 +20,32 @@ from jorim.operators import LowRank, Operator, Sparse
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class SparseSolution(Update):
-    """The update Z + XYᴴ that `sparse_update` finds, and what it achieves.
+    """The update Z + XYᴴ that `sparse_update` finds, and the expected squared error f it achieves.
 
-    >>> problem = Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0)
-    >>> solution = jorim.sparse_update(problem, np.eye(2, dtype=bool))
-    >>> print(solution.Z.to_scipy().diagonal().round(6), solution.gain.round(6))
-    [0.3 0.5] 1.4
+    It is a frozen dataclass and a pytree.
+
+    Example:
+        Export a sparse deblurring matrix, to use it without JAX.
+
+        >>> A = jorim.operators.Convolution([0.25, 0.5, 0.25], 64)
+        >>> problem = jorim.Problem(A, eta=0.05, prior=jorim.priors.matern(64, length_scale=4.0))
+        >>> solution: jorim.SparseSolution = jorim.sparse_update(problem, 7)
+        >>> matrix = solution.Z.to_scipy()
+        >>> print(solution.converged, matrix.shape, matrix.nnz)
+        True (64, 64) 448
+
+    See Also:
+        `sparse_update` returns it.
+        `inverse` turns it into an operator.
+        `Solution` is the result of the low-rank solvers.
     """
 
     Z: Sparse
-    """q × m, and zero outside the pattern."""
+    """The sparse part, a q × m `operators.Sparse` that is zero outside the pattern."""
     X: Array
-    """q × rank."""
+    """The left factor of the low-rank part, of shape (q, rank)."""
     Y: Array
-    """m × rank."""
+    """The right factor of the low-rank part, of shape (m, rank)."""
     f: Array
     """The expected squared error of P + Z + XYᴴ. It is an estimate if `f_error` is not zero."""
     f_error: Array

@@ -1,5 +1,7 @@
 """`sparse_update`: from a pattern to tiles, to their weights, and to a checked solution."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax
@@ -55,7 +57,7 @@ def sparse_update(
     max_bytes: float = MAX_BYTES,
     progress: bool = False,
 ) -> SparseSolution:
-    """The sparse update Z that minimises the expected squared error f of P + Z.
+    """Find the sparse update Z that minimises the expected squared error f of P + Z.
 
     It suits an instrument whose measurements each see a small region. Each row of Z is the exact
     optimum for the measurements that it may use. Where several are optimal, as can happen if `eta`
@@ -67,7 +69,7 @@ def sparse_update(
     measurement. So does a `Sparse` that is an argument of `jit`, since its indices are then traced.
 
     Args:
-        problem: what to solve. Its inverse is q × m.
+        problem: the `Problem`, with m measurements and q values to estimate.
         pattern: where Z may be non-zero: a q × m boolean array, or the non-zeros of a SciPy sparse
             matrix. It cannot be traced. Equal rows share their work, and are quicker to apply. Or
             an int, the most non-zeros in a row, which jorim then places. That needs a problem that
@@ -75,7 +77,7 @@ def sparse_update(
         rank: an int. The update becomes Z + XYᴴ, where Y spans that of `solve(problem, rank)`, and
             Z and X together are optimal for it. This serves errors that are not local.
         max_bytes: the limit on the memory of the weights and of the work on them.
-        progress: show a progress bar.
+        progress: whether to show a progress bar.
 
     Returns:
         A `SparseSolution`. It has converged if rounding errors leave f within 0.5 % of the optimum.
@@ -88,11 +90,20 @@ def sparse_update(
     Warns:
         ConvergenceWarning: outside `jit`, if the solution has not converged.
 
-    >>> blur = jorim.operators.Convolution([0.25, 0.5, 0.25], 40)
-    >>> problem = Problem(blur, 0.05, prior=jorim.priors.matern(40, 4.0))
-    >>> solution = sparse_update(problem, 7)  # seven weights for each pixel
-    >>> print(solution.Z.to_scipy().nnz, solution.f.round(2))
-    280 0.2
+    Example:
+        Undo a blur with seven weights for each sample. That is far better than an inverse of rank
+        8, which stores over twice as many numbers.
+
+        >>> A = jorim.operators.Convolution([0.25, 0.5, 0.25], 64)
+        >>> problem = jorim.Problem(A, eta=0.05, prior=jorim.priors.matern(64, length_scale=4.0))
+        >>> sparse, low_rank = jorim.sparse_update(problem, 7), jorim.solve(problem, 8)
+        >>> print(f"sparse: f = {sparse.f:.2f}; low rank: f = {low_rank.f:.2f}")
+        sparse: f = 0.43; low rank: f = 14.54
+
+    See Also:
+        `inverse` turns the solution into an operator.
+        `solve` finds a low-rank update instead.
+        `operators.VaryingConvolution` models a blur that changes across the image.
     """
     rank, (q, m) = as_rank(problem, rank), problem._inverse_shape
     given = as_pattern(pattern, problem)

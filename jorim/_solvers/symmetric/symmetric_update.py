@@ -1,5 +1,7 @@
 """The symmetric update XXᴴ: its checks, its status and its derivatives. `quartic` has its f."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -42,22 +44,24 @@ def symmetric(
     probes: int | None = None,
     progress: bool = False,
 ) -> Solution:
-    """A positive semidefinite update XXᴴ for a square A, by optax's L-BFGS.
+    """Find a positive semidefinite update XXᴴ, for a problem whose inverse is square.
 
-    f is a quartic in X that is not convex, so the result is a local minimum.
+    Use it where the inverse must stay symmetric, as a preconditioner for conjugate gradients must.
+    The expected squared error f is a quartic in X that is not convex, so the result is a local
+    minimum. It is found by the L-BFGS method of optax.
 
     The rows of X for measurements that are not observed are zero, so that the update stays
-    symmetric as it is applied.
+    symmetric when it is applied.
 
     Args:
-        problem: what to solve. Its inverse must be square, m × m.
+        problem: the `Problem`. Its inverse must be square, m × m.
         rank: the number of columns, an int from 0 to m. It cannot be traced.
-        accuracy: a number. f comes within `accuracy` × min(f, total gain) of a local minimum.
+        accuracy: how close f must come to a local minimum, measured as for `solve`.
         max_iterations: the limit for each of three runs of L-BFGS.
         key: a `jax.random.key` for the random starts and probes, which are otherwise fixed.
         probes: how many random vectors to estimate f from; m or more gives the exact value. By
             default f is exact where that takes at most 4096 products.
-        progress: show a progress bar.
+        progress: whether to show a progress bar.
 
     Returns:
         A `Solution` with Y = X of shape (m, rank), whose columns are orthogonal but not of unit
@@ -70,8 +74,17 @@ def symmetric(
     Warns:
         ConvergenceWarning: outside `jit`, if the solution has not converged.
 
-    >>> print(symmetric(Problem(jnp.diag(jnp.array([3.0, 1.0])), 1.0), 1).gains.round(6))
-    [0.9]
+    Example:
+        Improve the simplest symmetric inverse of a blur, which is half the identity.
+
+        >>> A = jorim.operators.Convolution([0.25, 0.5, 0.25], 64)
+        >>> problem = jorim.Problem(A, eta=0.05, prior=jorim.priors.matern(64, length_scale=4.0))
+        >>> solution = jorim.symmetric(problem.replace(P=0.5 * np.eye(64)), 8)
+        >>> print(f"f falls from {solution.history[0]:.1f} to {solution.f:.1f}")
+        f falls from 17.3 to 4.7
+
+    See Also:
+        `solve` finds the best update without this constraint.
     """
     rank = as_rank(problem, rank)
     require_room_for_rank(problem, rank)
