@@ -22,6 +22,13 @@ import jorim
 
 SMALLEST = 16  # pixels across, below which a hole is smaller than a pixel
 LSQR_STEPS, LSQR_DAMPING = 60, 3.0  # the damping is about a thirtieth of ‖A‖ at 128²
+# The two other inverses give images that look like those of "P + update".
+DRAWN = {
+    "back-projection": "back-projection P",
+    "Tikhonov by LSQR": "Tikhonov by LSQR",
+    "P + update": "P + update from\nthe model",
+    "P + update from pairs": "P + update from\nexample scans",
+}
 
 
 class Result(NamedTuple):
@@ -67,7 +74,7 @@ def tikhonov_by_lsqr(A):
 
 
 def prior_by_lsqr(A, images, eta):
-    """The affine inverse with no rank limit, by LSQR for z in ξ = μ + Lz, with covariance LLᵀ."""
+    """The affine inverse with no rank limit, by LSQR for z in x = μ + Lz, with covariance LLᵀ."""
     mean, spread = _ct.disc_moments(images)
     width = _ct.CORRELATION * len(mean) / np.sqrt(2)
 
@@ -115,20 +122,22 @@ def evaluate(inverse, scans):
 
 def draw(scans, results, credit):
     """A row for each scan, on one grey scale."""
-    rows, columns = len(scans), 1 + len(results)
-    size = 2.1 * columns, 2.45 * rows + 0.25
+    rows, columns = len(scans), 1 + len(DRAWN)
+    size = 1.8 * columns, 2.0 * rows + 0.9
     figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     brightest = max(scan.truth.max() for scan in scans)
     for index, (scan, row) in enumerate(zip(scans, axes, strict=True)):
-        panels = {f"truth\nof scan {scan.name}": scan.truth}
-        for label, result in results.items():
-            panels[f"{label}\nscore {result.scores[index]:.3f}"] = result.images[index]
+        panels = {f"truth of scan {scan.name}": scan.truth}
+        for label, title in DRAWN.items():
+            result = results[label]
+            heading = f"{title}\n" if index == 0 else ""
+            panels[f"{heading}score {result.scores[index]:.3f}"] = result.images[index]
         for ax, (title, image) in zip(row, panels.items(), strict=True):
             ax.imshow(image, cmap="gray", vmin=0, vmax=brightest)
             ax.set_title(title, fontsize="medium")
             ax.set_axis_off()
-    legend = "P is back-projection. The score compares segmentations, and 1 is best."
-    figure.supxlabel(f"{legend}\n{credit}", fontsize="small")
+    legend = "The score compares the segmented image with the truth, and 1 is best."
+    figure.supxlabel(f"{legend}\n{credit}", fontsize="small", wrap=True)
     return axes
 
 

@@ -105,31 +105,53 @@ def repair(problem, frames, alive, rank):
     return images, solution
 
 
-def draw(tomograph, images, failed, targets):
-    """A row for each of `targets`. The truth is ±1, scaled to the peak of the refit's image."""
-    stale, repaired, refit = images.values()
-    size = 9.5, 2.5 * len(targets) + 0.3
-    figure, axes = pyplot.subplots(
-        len(targets), 4, figsize=size, layout="constrained", squeeze=False
-    )
+def draw(tomograph, before, images, failed, targets, *, brief=False):
+    """A row for each of `targets`; or if `brief`, four panels of one target in a square."""
+    after = {
+        "after the failure": images["stale"],
+        "repaired by the update": list(images.values())[1],
+        "recomputed matrix": images["full refit"],
+    }
+    if brief:
+        del after["recomputed matrix"]
+    grid, size = ((2, 2), (5.6, 5.6)) if brief else ((len(targets), 5), (11.5, 2.4 * len(targets)))
+    figure, axes = pyplot.subplots(*grid, figsize=size, layout="constrained")
+    axes = axes.reshape(len(targets), -1)
     for target, row in zip(targets, axes, strict=True):
-        panels = {"the objects": np.abs(refit[target]).max() * tomograph.truth[target]}
-        for label, stack in {"stored matrix": stale, "stored matrix + update": repaired}.items():
-            distance = _common.error(stack[target], refit[target])
-            panels[f"{label}\n{distance:.0%} from the refit"] = stack[target]
-        panels["refit\n(a new matrix)"] = refit[target]
-        jorim.plot.reconstructions(panels, mesh=tomograph.mesh, axes=row)
-        (colour_bar,) = row[-1].child_axes
-        colour_bar.set_ylabel("linearised change in\nconductivity (water = 1)")
-        for ax in row:
+        peak = np.abs(before[target]).max()
+        panels = {
+            "the true objects": tomograph.truth[target],
+            "before the failure": before[target] / peak,
+        }
+        for label, stack in after.items():
+            change = _common.error(stack[target], before[target])
+            panels[f"{label}\nchanged by {100 * change:.0f} %"] = stack[target] / peak
+        for ax, (title, image) in zip(row, panels.items(), strict=True):
+            shown = draw_tank(ax, tomograph, image, title)
+            has_failed = title not in ("the true objects", "before the failure")
+            lost = failed if has_failed else []
             marks = [
-                ax.scatter(*np.delete(tomograph.positions, failed, axis=0).T, s=6, c="0.5"),
-                ax.scatter(*tomograph.positions[failed].T, s=45, c="black", marker="x"),
+                ax.scatter(*np.delete(tomograph.positions, lost, axis=0).T, s=6, c="0.5"),
+                ax.scatter(*tomograph.positions[lost].T, s=45, c="black", marker="x"),
             ]
-            ax.margins(0.04)
+    bar = figure.colorbar(shown, ax=axes, ticks=[-1, 0, 1], shrink=0.6, aspect=30)
+    bar.set_ticklabels(["conducts\nless", "water", "conducts\nmore"])
     labels = ["working electrode", "failed electrode"]
     figure.legend(marks, labels, loc="outside lower center", ncols=2, frameon=False)
     return axes
+
+
+def draw_tank(ax, tomograph, image, title):
+    """An image on the tank's mesh, with values from −1 to 1."""
+    nodes, triangles = tomograph.mesh
+    shading = "gouraud" if len(image) == len(nodes) else "flat"
+    shown = ax.tripcolor(
+        *nodes.T, image, triangles=triangles, shading=shading, cmap="RdBu_r", vmin=-1, vmax=1
+    )
+    ax.set(title=title, aspect="equal")
+    ax.margins(0.04)
+    ax.set_axis_off()
+    return shown
 
 
 def main(argv=None):
@@ -168,9 +190,10 @@ def main(argv=None):
     errors = {label: _common.error(images[label], images[refit], axis=1) for label in labels}
     for label, values in errors.items():
         print(f"  {label:<18}", *(f"{value:.3f}" for value in values))
-    every = range(len(tomograph.truth))
-    for name, targets in {"repair_eit": every, "repair_eit_brief": [0]}.items():
-        _common.save(draw(tomograph, images, args.failed, targets), args.output, name)
+    before = jorim.baselines.bayes(tomograph.problem)(tomograph.frames)
+    shown = tomograph, before, images, args.failed
+    _common.save(draw(*shown, range(len(tomograph.truth))), args.output, "repair_eit")
+    _common.save(draw(*shown, [0], brief=True), args.output, "repair_eit_brief")
     return errors
 
 

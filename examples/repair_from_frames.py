@@ -35,6 +35,7 @@ class Monitor(NamedTuple):
     A: jorim.operators.Operator  # from images to frames, only for the map of the resolution
     inside: np.ndarray  # the pixels within the body
     uses_electrode: np.ndarray  # electrodes × voltages
+    positions: np.ndarray  # electrodes × 2: the column and the row in an image
     model: object  # pyEIT's, to simulate with
 
 
@@ -62,7 +63,9 @@ def greit_monitor(spacing, size):
     drives = np.repeat(pattern.ex_mat, pattern.n_meas, axis=0)
     involved = np.hstack([drives, pattern.meas_mat.reshape(-1, 2)])
     uses_electrode = np.array([(involved == e).any(axis=1) for e in range(ELECTRODES)])
-    return Monitor(P, A, inside.reshape(grid), uses_electrode, solver.fwd)
+    first, last = pixels[0], pixels[-1]
+    positions = (size - 1) * (mesh.node[mesh.el_pos, :2] - first) / (last - first)
+    return Monitor(P, A, inside.reshape(grid), uses_electrode, positions, solver.fwd)
 
 
 def relative(voltages):
@@ -118,30 +121,53 @@ def errors_by_rank(solution, P, frames, alive):
     return np.sqrt(len(frames) * np.array(f)) / np.linalg.norm(images)
 
 
-def draw(monitor, inverses, frame, curves, credit):
-    """A column for each inverse: its image of a frame, its noise and its resolution."""
+def draw_row(axes, monitor, failed, images, **scale):
+    """One image for each inverse, with the electrodes. The first is from before the failure."""
+    for index, (ax, image) in enumerate(zip(axes, images, strict=True)):
+        shown = ax.imshow(np.where(monitor.inside, image, np.nan), **scale)
+        lost = [failed] if index else []
+        working = np.delete(monitor.positions, lost, axis=0)
+        ax.scatter(*working.T, s=10, c="0.5", label="working electrode", clip_on=False)
+        style = {"s": 110, "c": "black", "edgecolors": "white", "marker": "X", "clip_on": False}
+        ax.scatter(*monitor.positions[lost].T, label="failed electrode", **style)
+        ax.set_axis_off()
+    return shown
+
+
+def draw(monitor, failed, inverses, frame, curves, credit):
+    """Each inverse's image of one frame, and the error against the rank."""
+    figure, axes = pyplot.subplots(2, 2, figsize=(7.2, 7), layout="constrained")
+    *panels, last = axes.ravel()
+    images = [R(frame) for R in inverses.values()]
+    peak = np.abs(images).max()
+    shown = draw_row(panels, monitor, failed, images, cmap="RdBu_r", vmin=-peak, vmax=peak)
+    for ax, label in zip(panels, inverses, strict=True):
+        ax.set_title(label)
+    label = "relative change in conductivity\n(air lowers it)"
+    figure.colorbar(shown, cax=panels[1].inset_axes((1.06, 0.05, 0.05, 0.9)), label=label)
+    figure.legend(*panels[1].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    jorim.plot.risk(curves, ax=last)
+    last.set(ylabel="relative error of the images", box_aspect=1)
+    figure.supxlabel(credit, fontsize="small", wrap=True)
+    return axes
+
+
+def draw_maps(monitor, failed, inverses, credit):
+    """A column for each inverse: how it amplifies noise, and its resolution."""
     white = jorim.Problem(monitor.A, 1.0)
     maps = {label: jorim.assess(white, R) for label, R in inverses.items()}
     rows = {
-        "conductivity, lungs full": [R(frame) for R in inverses.values()],
-        "noise gain": [np.sqrt(m.noise_variance) for m in maps.values()],
+        "amplification of noise": [np.sqrt(m.noise_variance) for m in maps.values()],
         "resolution": [m.resolution for m in maps.values()],
     }
-    figure = pyplot.figure(figsize=(12.5, 7.5), layout="constrained")
-    cells = figure.add_gridspec(1, 2, width_ratios=[2, 1])
-    axes = cells[0].subgridspec(len(rows), len(inverses)).subplots()
+    figure, axes = pyplot.subplots(2, len(inverses), figsize=(8, 5.6), layout="constrained")
     for (name, images), row in zip(rows.items(), axes, strict=True):
-        peak = np.abs(images).max()
-        scale = {"cmap": "RdBu_r", "vmin": -peak} if name.startswith("cond") else {"vmin": 0}
-        for ax, image in zip(row, images, strict=True):
-            shown = ax.imshow(np.where(monitor.inside, image, np.nan), vmax=peak, **scale)
-            ax.set_axis_off()
+        shown = draw_row(row, monitor, failed, images, vmin=0, vmax=np.max(images))
         figure.colorbar(shown, ax=row, label=name, shrink=0.9)
     for ax, (label, found) in zip(axes[0], maps.items(), strict=True):
         ax.set_title(f"{label}\n{found.degrees_of_freedom:.1f} degrees of freedom", size="medium")
-    ax = jorim.plot.risk(curves, ax=figure.add_subplot(cells[1]))
-    ax.set(ylabel="error against the complete frames' images", box_aspect=1)
-    figure.supxlabel(credit, fontsize="small")
+    figure.legend(*axes[0, 1].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    figure.supxlabel(credit, fontsize="small", wrap=True)
     return axes
 
 
@@ -178,14 +204,14 @@ def main(argv=None):
         print(f"Error on {label}: {errors[0]:.3f}, and {errors[args.rank]:.3f} at rank {args.rank}")
 
     inverses = {
-        "all electrodes": P,
-        f"electrode {args.failed} lost": P @ jorim.operators.Diagonal(alive),
-        f"repaired, rank {args.rank}": jorim.inverse(problem, jorim.solve(problem, args.rank)),
+        "before the failure": P,
+        "after the failure": P @ jorim.operators.Diagonal(alive),
+        f"repaired with rank {args.rank}": jorim.inverse(problem, jorim.solve(problem, args.rank)),
     }
     fullest = later[np.argmin(np.sum(P(later), axis=(1, 2)))]
-    _common.save(
-        draw(monitor, inverses, fullest, curves, credit), args.output, "repair_from_frames"
-    )
+    shown = monitor, args.failed, inverses
+    _common.save(draw(*shown, fullest, curves, credit), args.output, "repair_from_frames")
+    _common.save(draw_maps(*shown, credit), args.output, "repair_from_frames_maps")
     return curves
 
 
