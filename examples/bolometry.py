@@ -1,8 +1,9 @@
 """The power that a tokamak's plasma radiates, from bolometers that fail without notice.
 
 Each of 120 bolometers measures the emission along one chord. A fixed linear map takes a frame of
-them to the total power, and a Monitor finds and fills the faulty channels of each frame. The result
-is compared with the power from the published list of good channels, which the Monitor never sees.
+them to an image of the emission, and so to the total power. A Monitor finds the faulty channels,
+either in each frame alone or in a whole shot, and fills them. The results are compared with those
+from the published list of good channels, which the Monitor never sees.
 
 The shots are from the TCV tokamak, in a clone of github.com/dhamm97/real-time-tomo-prad (Hamm,
 EPFL; MIT licence; arXiv 2603.11856). Without that folder, one shot is simulated.
@@ -29,7 +30,8 @@ GRID = 20, 60  # pixels along R and Z
 LENGTH = 0.15  # over which the emission is correlated, in metres
 ETA = 0.01  # the error of a measurement, for an emission of about 1; only this ratio matters
 OFTEN_BAD = np.array([70, 102, 106, 118]) - 1
-IGNORED, FIXED, MEDIAN, FOUND = "ignored", "a fixed list", "median filter", "found by Monitor"
+IGNORED, FIXED, MEDIAN = "used as they are", "a fixed list", "a median filter"
+CHECKED, SCREENED, PUBLISHED = "each frame checked", "each shot screened", "the published list"
 
 
 class Shot(NamedTuple):
@@ -133,92 +135,118 @@ def median_filtered(frames):
 
 
 class Result(NamedTuple):
-    reference: np.ndarray  # the power with the published list
+    images: dict  # for each treatment of the bad channels, frame × pixel
     powers: dict
-    faulty: np.ndarray
+    rejected: dict  # for CHECKED and SCREENED, frame × channel
 
     @property
     def bright(self):
         """The frames that are scored. In the others there is hardly a plasma."""
-        return self.reference > np.median(self.reference) / 5
+        return self.powers[PUBLISHED] > np.median(self.powers[PUBLISHED]) / 5
+
+    def errors(self, name):
+        """Of the power and of the image, in each bright frame."""
+        power = abs(self.powers[name] / self.powers[PUBLISHED] - 1)
+        image = _common.error(self.images[name], self.images[PUBLISHED], axis=1)
+        return np.array([power, image])[:, self.bright]
 
 
 def analyse(device, shots):
-    """A Result for each shot. All frames go in as one stack, so that it is compiled only once."""
-    frames = np.concatenate([shot.frames for shot in shots])
-    good = np.concatenate([np.broadcast_to(shot.good, shot.frames.shape) for shot in shots])
+    """A Result for each shot."""
     R, monitor = jorim.baselines.bayes(device.problem), jorim.sensors.Monitor(device.problem)
-    check, zeroed = monitor.check(frames), np.where(np.isfinite(frames), frames, 0)
-    treated = {
-        IGNORED: zeroed,
-        FIXED: monitor.fill(zeroed, ~np.isin(np.arange(CHANNELS), OFTEN_BAD)),
-        MEDIAN: median_filtered(zeroed),
-        FOUND: check.data,
-    }
-    to_power = np.asarray(R.H @ device.weights)
-    reference = np.asarray(monitor.fill(frames, good)) @ to_power
-    powers = {name: np.asarray(data) @ to_power for name, data in treated.items()}
-    ends, faulty = np.cumsum([len(shot.frames) for shot in shots]), np.asarray(check.faulty)
-    parts = map(slice, [0, *ends], ends)
-    return [Result(reference[p], {k: v[p] for k, v in powers.items()}, faulty[p]) for p in parts]
+    longest, results = max(len(shot.frames) for shot in shots), []
+    for shot in shots:
+        # Frames of NaN count for nothing. They give all shots one shape, which is compiled once.
+        count = len(shot.frames)
+        frames = np.pad(shot.frames, ((0, longest - count), (0, 0)), constant_values=np.nan)
+        check, faulty = monitor.check(frames), np.asarray(monitor.screen(frames).faulty)
+        zeroed = np.where(np.isfinite(frames), frames, 0)
+        treated = {
+            IGNORED: zeroed,
+            FIXED: monitor.fill(zeroed, ~np.isin(np.arange(CHANNELS), OFTEN_BAD)),
+            MEDIAN: median_filtered(zeroed),
+            CHECKED: check.data,
+            SCREENED: monitor.fill(frames, ~faulty),
+            PUBLISHED: monitor.fill(frames, shot.good),
+        }
+        images = {name: np.asarray(R(data))[:count] for name, data in treated.items()}
+        powers = {name: image @ device.weights for name, image in images.items()}
+        screened = faulty[None] & np.isfinite(shot.frames)
+        rejected = {CHECKED: np.asarray(check.faulty)[:count], SCREENED: screened}
+        results.append(Result(images, powers, rejected))
+    return results
 
 
 def report(shots, results):
-    """Print the table, and return the median and the 95th percentile of each method's error."""
+    """Print the table. Return the power's median error, its 95th percentile, and the image's."""
     bright = np.concatenate([result.bright for result in results])
-    reference = np.concatenate([result.reference for result in results])[bright]
-    print(f"Error of the power against the published list, in {len(reference)} frames:")
-    print(f"  {'bad channels':<18}{'median':>10}{'95th percentile':>18}")
-    errors = {}
-    for name in results[0].powers:
-        power = np.concatenate([result.powers[name] for result in results])[bright]
-        errors[name] = np.percentile(abs(power / reference - 1), [50, 95])
-        print(f"  {name:<18}{errors[name][0]:>10.1%}{errors[name][1]:>18.1%}")
-    faulty = np.concatenate([result.faulty for result in results])[bright]
-    listed = np.concatenate([~shot.good[None] for shot in shots]).repeat(
-        [len(s.time) for s in shots], 0
-    )[bright]
-    present = np.isfinite(np.concatenate([shot.frames for shot in shots]))[bright]
-    found, others, bad = (
-        np.mean(np.sum(m, axis=1)) for m in (faulty & listed, faulty & ~listed, listed & present)
-    )
+    print(f"Errors against the published list, in {bright.sum()} frames with a plasma:")
     print(
-        f"In the mean frame, {bad:.1f} channels are listed as bad and yet give a value. Of those, "
-        f"{found:.1f} ({found / bad if bad else 1:.0%}) are found.\n"
-        f"{others:.1f} others are rejected."
+        f"  {'bad channels':<20}{'power: median':>15}{'95th percentile':>18}{'image: median':>16}"
     )
+    errors = {}
+    for name in (IGNORED, FIXED, MEDIAN, CHECKED, SCREENED):
+        power, image = np.hstack([result.errors(name) for result in results])
+        errors[name] = row = np.array([*np.percentile(power, [50, 95]), np.median(image)])
+        print(f"  {name:<20}{row[0]:>15.1%}{row[1]:>18.1%}{row[2]:>16.1%}")
+    listed = np.concatenate([~shot.good[None] & np.isfinite(shot.frames) for shot in shots])[bright]
+    print(f"In the mean frame, {listed.sum(axis=1).mean():.1f} channels are listed as bad.")
+    for name in (CHECKED, SCREENED):
+        rejected = np.concatenate([result.rejected[name] for result in results])[bright]
+        found, others = (np.sum(rejected & mask, axis=1).mean() for mask in (listed, ~listed))
+        print(f"  With {name}, {found:.1f} of them are rejected, and {others:.1f} others.")
     return errors
 
 
-def draw(shot, result, credit):
-    _, (top, bottom) = pyplot.subplots(
-        2, figsize=(8, 7), sharex=True, layout="constrained", height_ratios=[2, 3]
+def draw(device, shot, result, credit):
+    names = [PUBLISHED, CHECKED, SCREENED]
+    figure, axes = pyplot.subplot_mosaic(
+        [["power"] * 3, ["channels"] * 3, names],
+        figsize=(8, 10),
+        layout="constrained",
+        height_ratios=[2, 3, 3.5],
     )
-    top.plot(shot.time, result.powers[IGNORED] / 1e3, color="tab:gray", label="faults ignored")
-    top.plot(
-        shot.time, result.reference / 1e3, color="black", linewidth=2.5, label="published list"
-    )
-    top.plot(shot.time, result.powers[FOUND] / 1e3, color="tab:orange", label="faults found")
-    peak = result.reference.max() / 1e3
-    low, high = np.percentile(result.powers[IGNORED] / 1e3, [10, 90])
-    top.set_ylim(np.clip(1.1 * low, -peak, 0), np.clip(1.1 * high, 1.2 * peak, 3 * peak))
-    top.set(ylabel="radiated power (kW)", title=f"Shot {shot.name}")
-    top.legend(loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)
+    beside = {"loc": "upper left", "bbox_to_anchor": (1.06, 1), "frameon": False}
+    styles = {PUBLISHED: ("black", 3), CHECKED: ("tab:orange", 1.2), SCREENED: ("tab:cyan", 1.2)}
+    for name, (colour, width) in styles.items():
+        power = result.powers[name] / 1e3
+        axes["power"].plot(shot.time, power, color=colour, linewidth=width, label=name)
+    axes["power"].set(ylabel="radiated power (kW)", title=f"Shot {shot.name}")
+    axes["power"].legend(**beside)
 
-    shades = {"kept": "white", "rejected": "tab:orange", "missing": "tab:blue"}
-    states = np.where(np.isfinite(shot.frames), result.faulty, 2).T
-    channels = np.arange(1, CHANNELS + 1)
-    bottom.pcolormesh(
-        shot.time, channels, states, cmap=colors.ListedColormap([*shades.values()]), vmin=0, vmax=2
+    channels, ax = np.arange(1, CHANNELS + 1), axes["channels"]
+    ax.sharex(axes["power"])
+    shades = colors.ListedColormap(["white", styles[CHECKED][0]])
+    ax.pcolormesh(shot.time, channels, result.rejected[CHECKED].T, cmap=shades, vmin=0, vmax=1)
+    ax.set(xlabel="time (s)", ylabel="channel", title="Rejected channels")
+    keys = {CHECKED: patches.Patch(color=styles[CHECKED][0], label=CHECKED)}
+    marked = {PUBLISHED: ~shot.good, SCREENED: result.rejected[SCREENED].any(axis=0)}
+    edge = {"transform": ax.get_yaxis_transform(), "clip_on": False, "markersize": 5}
+    for place, (name, mask) in zip((1.015, 1.04), marked.items(), strict=True):
+        spots = np.full(mask.sum(), place), channels[mask]
+        (keys[name],) = ax.plot(*spots, "<", color=styles[name][0], label=name, **edge)
+    ax.legend(handles=[keys[name] for name in names], **beside)
+
+    # The frame whose error after screening is the median of the shot.
+    errors = result.errors(SCREENED)[1]
+    frame = np.flatnonzero(result.bright)[np.argsort(errors)[len(errors) // 2]]
+    (R, i), (Z, j) = (np.unique(x, return_inverse=True) for x in device.pixels.T)
+    reference = result.images[PUBLISHED][frame]
+    for name in names:
+        image, values = np.full((len(Z), len(R)), np.nan), result.images[name][frame]
+        image[j, i] = values / 1e3
+        shown = axes[name].pcolormesh(
+            R, Z, image, cmap="inferno", vmin=0, vmax=reference.max() / 1e3
+        )
+        error = _common.error(values, reference)
+        note = f"at {shot.time[frame]:.2f} s" if name == PUBLISHED else f"error {error:.0%}"
+        axes[name].set(aspect="equal", xlabel="R (m)", title=f"{name}\n{note}")
+    axes[PUBLISHED].set(ylabel="Z (m)")
+    figure.colorbar(
+        shown, cax=axes[SCREENED].inset_axes((1.15, 0, 0.08, 1)), label="emission (kW/m³/sr)"
     )
-    bottom.set(xlabel="time (s)", ylabel="channel")
-    listed = channels[~shot.good]
-    edge = {"transform": bottom.get_yaxis_transform(), "clip_on": False, "markersize": 5}
-    marks = bottom.plot(np.full(len(listed), 1.01), listed, "k<", label="listed as bad", **edge)
-    keys = [patches.Patch(color=shades[name], label=name) for name in ("rejected", "missing")]
-    bottom.legend(handles=keys + marks, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)
-    top.figure.supxlabel(credit, fontsize="small")
-    return top
+    figure.supxlabel(credit, fontsize="small")
+    return axes["power"]
 
 
 def main(argv=None):
@@ -243,7 +271,7 @@ def main(argv=None):
     results = analyse(device, shots)
     errors = report(shots, results)
     drawn = names.index(args.shot) if args.shot else np.argmin([shot.good.sum() for shot in shots])
-    _common.save(draw(shots[drawn], results[drawn], credit), args.output, "bolometry")
+    _common.save(draw(device, shots[drawn], results[drawn], credit), args.output, "bolometry")
     return errors
 
 

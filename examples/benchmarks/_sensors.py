@@ -4,6 +4,7 @@ from functools import partial
 
 import _timing
 import bolometry
+import jax
 import numpy as np
 import scipy.io
 import scipy.linalg
@@ -70,6 +71,61 @@ def check(data):
     print(f"  {len(frames)} frames")
     _timing.check("error", _timing.relative_error(found.data, with_scipy()), 1e-8)
     _timing.report(_timing.race(contenders | {"SciPy's Cholesky": with_scipy}))
+
+
+def monitor_frames(small=False):
+    """Monitor.fill and Monitor.check of one NumPy frame at a time, as in a running instrument."""
+    (m, n), count = (40, 24) if small else (300, 180), 200
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((m, n))
+    S, monitor = A @ A.T + 0.1**2 * np.eye(m), _monitor(jorim.Problem(A, 0.1))
+    healthy = rng.standard_normal((count, n)) @ A.T + 0.1 * rng.standard_normal((count, m))
+    ways = {
+        "fill": {"jorim": monitor.fill, "jorim inside jit": jax.jit(lambda b: monitor.fill(b))},
+        "check": {"jorim": monitor.check, "jorim inside jit": jax.jit(lambda b: monitor.check(b))},
+    }
+
+    def each(function, stream):
+        return [jax.block_until_ready(function(b)) for b in stream]
+
+    def with_scipy(b):
+        return by_cholesky(S, b, np.isfinite(b))
+
+    for method, functions in ways.items():
+        direct, inside = (_timing.once(partial(f, healthy[0]))[0] for f in functions.values())
+        print(f"  {method}: first call {direct:.2f} s; inside jit {inside:.2f} s")
+        for lost in (0, 3, m // 8):
+            stream = np.where(np.arange(m)[None] < lost, np.nan, healthy)
+            found = functions["jorim"](stream[0])
+            data = found.data if method == "check" else found
+            _timing.check("error", _timing.relative_error(data, with_scipy(stream[0])), 1e-8)
+            contenders = functions | {"SciPy, from a stored S": with_scipy}
+            times = _timing.race({name: partial(each, f, stream) for name, f in contenders.items()})
+            microseconds = ", ".join(
+                f"{name} {1e6 * t / count:.0f} µs" for name, t in times.items()
+            )
+            print(f"  {method} with {lost} values missing: {microseconds}")
+
+
+def recordings(small=False):
+    """Monitor.from_recordings with 5 % of the values missing, and Monitor.screen."""
+    count, m = (400, 40) if small else (100_000, 128)
+    rng = np.random.default_rng(0)
+    A = np.exp(-(((np.linspace(0, 1, m)[:, None] - np.linspace(0, 1, m // 6)[None]) * m / 9) ** 2))
+    clean = rng.standard_normal((count, m // 6)) @ A.T + 0.05 * rng.standard_normal((count, m))
+    recorded = np.where(rng.random(clean.shape) < 0.05, np.nan, clean)
+    learn = partial(Monitor.from_recordings, recorded[200:])
+    (first, _), (warm, monitor) = (_timing.once(learn) for _ in range(2))
+    print(f"  first call {first:.1f} s, then {warm:.1f} s; peak memory {_timing.peak_memory()}")
+    S, kept, later = A @ A.T + 0.05**2 * np.eye(m), np.arange(m) != 7, clean[:200]
+    best = np.array([by_cholesky(S, b, kept)[7] for b in later])
+    excess = np.std(monitor.fill(later, kept)[:, 7] - best) / np.std(later[:, 7] - best)
+    _timing.check("distance from the best prediction, over its error", excess, 0.5)
+    for name, stack in {"complete frames": later, "frames with gaps": recorded[:200]}.items():
+        screen = partial(monitor.screen, np.where(kept[None], stack, 0))
+        (first, _), (warm, found) = (_timing.once(screen) for _ in range(2))
+        _timing.check("wrong verdicts", np.sum(found.faulty == kept), 0)
+        print(f"  screen of 200 {name}: first call {first:.2f} s, then {1e3 * warm:.1f} ms")
 
 
 def by_greedy_updates(examples, eta, count):

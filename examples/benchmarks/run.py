@@ -43,6 +43,7 @@ SIMULATED = (
     *(_uses.track, _uses.sweep, _uses.gradients, _uses.products, _uses.break_even),
     *(_ordinary.repair_ct, _scans.back_projection, _blurs.motion),
     *(_first_calls.first_calls, _pairs.cross_validation, _streams.stream, _streams.draws),
+    *(_sensors.monitor_frames, _sensors.recordings),
     *(_sparse.lens, _sparse.lens_memory, _sparse.adaptive_optics),
     *(_local.exact_lens, _local.scattered, _local.dead_voxels),
     *(_pairs.groups, _frames.one_frame),

@@ -186,6 +186,14 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     return lax.cond(condition, lambda: varying(if_true(), axes), lambda: varying(if_false(), axes))
 
 
+def switch(index: Array, branches: list[Callable[[], T]]) -> T:
+    """`lax.switch`, likewise."""
+    if not is_per_device():
+        return lax.switch(index, branches)
+    axes = varying_axes(lambda _: [branch() for branch in branches], index)
+    return lax.switch(index, [lambda branch=branch: varying(branch(), axes) for branch in branches])
+
+
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition` holds, for work that is costly and seldom needed.
 

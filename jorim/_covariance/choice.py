@@ -235,11 +235,12 @@ def iterative_up_to(problem: Problem) -> float | None:
 
 
 def entrywise_inverse(
-    problem: Problem, what: str, max_bytes: float, other_bytes: int = 0
+    problem: Problem, what: str, max_bytes: float, other_bytes: int = 0, *, projected: bool = False
 ) -> EntrywiseInverse:
     """For `sensors`, which read entries of S⁻¹: dense, or a diagonal less a low-rank matrix.
 
     `what` names the caller in messages. It needs `other_bytes` of the limit `max_bytes` for itself.
+    With `projected`, S may be singular in the way that an average reference makes it.
     """
     (m, n), zeros = problem.shape, count_zero_eta(problem)
     if zeros > n and problem.noise_cov is None:
@@ -247,7 +248,8 @@ def entrywise_inverse(
     dense, low_rank = (Entrywise(form).peak_bytes(problem) for form in (False, True))
     pays = m > max(_ALWAYS_DENSE, _LEAST_SAVING * n)
     pays |= dense + other_bytes > memory_limit(max_bytes)
-    method = Entrywise(pays and low_rank < dense and not zeros and problem.noise_cov is None)
+    pays &= low_rank < dense and not zeros and problem.noise_cov is None
+    method = Entrywise(pays, projected and may_be_singular(problem))
     needed = method.peak_bytes(problem) + other_bytes
     advice = "Use fewer measurements or smaller groups"
     require_memory(needed, max_bytes, f"{what} for {m:,} measurements", advice)

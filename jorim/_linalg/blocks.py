@@ -19,8 +19,12 @@ from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jorim._core.arrays import epsilon
+from jorim._linalg.columns import squared
 
 Solver = Callable[[Array, Array], Array]
+
+_SMALL = 16
+"""Up to this order, calling LAPACK takes longer than its work."""
 
 
 def gram(rows: Array, others: Array | None = None) -> Array:
@@ -79,6 +83,20 @@ def _by_cholesky(block: Array, columns: Array) -> Array:
 
 
 @_one_at_a_time
+def _inverse_of_factor(block: Array, identity: Array) -> Array:
+    return solve_triangular(
+        lax.linalg.cholesky(block, symmetrize_input=False), identity, lower=True
+    )
+
+
+def _by_inverse_factor(block: Array, columns: Array) -> Array:
+    """`_by_cholesky` in two calls of LAPACK instead of five, which is quicker for a small block."""
+    C = _inverse_of_factor(_shifted(block), jnp.eye(len(block), dtype=block.dtype))
+    first = jnp.conj(C.T) @ (C @ columns)
+    return first + _shift(block) * (jnp.conj(C.T) @ (C @ first))
+
+
+@_one_at_a_time
 def _by_elimination(block: Array, columns: Array) -> Array:
     return jnp.linalg.solve(_shifted(block), columns)
 
@@ -101,7 +119,8 @@ def solve(block: Array, columns: Array, *, hermitian: bool = True) -> Array:
     """block⁻¹·columns."""
     if len(block) == 1:
         return columns / _shifted(block)
-    solver, fixed = _by_cholesky if hermitian else _by_elimination, lax.stop_gradient(block)
+    solver = _by_inverse_factor if len(block) <= _SMALL else _by_cholesky
+    solver, fixed = solver if hermitian else _by_elimination, lax.stop_gradient(block)
     return lax.custom_linear_solve(
         functools.partial(jnp.matmul, block),
         columns,
@@ -110,9 +129,13 @@ def solve(block: Array, columns: Array, *, hermitian: bool = True) -> Array:
     )
 
 
+def solve_each(blocks: Array, columns: Array) -> Array:
+    """block⁻¹·columns, for each of a stack of blocks and its own columns."""
+    return columns / _shifted(blocks) if blocks.shape[-1] == 1 else jax.vmap(solve)(blocks, columns)
+
+
 def quadratic_forms(blocks: Array, columns: Array) -> Array:
-    """tr(columnsᴴ·block⁻¹·columns), for each of a stack of blocks and its own columns."""
-    if blocks.shape[-1] == 1:
-        squares = jnp.real(jnp.conj(columns) * columns)
-        return jnp.sum(squares, axis=(1, 2)) / _shifted(blocks)[:, 0, 0]
-    return jnp.sum(jnp.real(jnp.conj(columns) * jax.vmap(solve)(blocks, columns)), axis=(1, 2))
+    """tr(columnsᴴ·block⁻¹·columns), likewise."""
+    if blocks.shape[-1] == 1:  # one division for each block, and not one for each column
+        return jnp.sum(squared(columns), axis=(1, 2)) / _shifted(blocks)[:, 0, 0]
+    return jnp.sum(jnp.real(jnp.conj(columns) * solve_each(blocks, columns)), axis=(1, 2))

@@ -47,6 +47,11 @@ def dots(left: Array, right: Array) -> Array:
     return jnp.sum(jnp.real(jnp.conj(left) * right), axis=0)
 
 
+def squared(values: Array) -> Array:
+    """|values|², without the root that `abs` takes."""
+    return jnp.real(values) ** 2 + jnp.imag(values) ** 2 if jnp.iscomplexobj(values) else values**2
+
+
 def outside(X: Array, Z: Array) -> Array:
     """The part of Z that is orthogonal to the orthonormal (or zero) columns of X."""
     return Z - X @ inner(X, Z)

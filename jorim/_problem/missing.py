@@ -69,6 +69,7 @@ def without_missing(
         gaps, conditions = None, _require_unobserved(known, np.True_, name_of_A)
     else:
         observed, conditions = as_mask(observed, "observed", given.A.out_shape)
+        observed = on_device(observed)
         keep_faults = [
             name
             for name in ("A", "P")
@@ -113,10 +114,11 @@ class _ShortMaskError(TypeError, ValueError):
     """One or two zeros or ones: either indices, or a mask of the wrong shape."""
 
 
-def as_mask(value: Any, name: str, shape: Shape, stack: Shape = ()) -> tuple[Array, list[Array]]:
+def as_mask(value: Any, name: str, shape: Shape, stack: Shape = ()) -> tuple[Any, list[Array]]:
     """A flat boolean mask for data of `shape`, and the conditions on it that only a run can check.
 
-    If it is given for each frame of a `stack`, those axes come first in the result.
+    If it is given for each frame of a `stack`, those axes come first in the result. What is not a
+    JAX array comes back as a NumPy array.
     """
     size, traced = math.prod(shape), is_traced(value)
     if traced or (isinstance(value, jax.Array) and value.dtype == bool):
@@ -138,8 +140,10 @@ def as_mask(value: Any, name: str, shape: Shape, stack: Shape = ()) -> tuple[Arr
                 * bool(valid)
             )
         given = given != 0
+    if isinstance(given, np.ndarray):  # a copy, since JAX may share the memory it is given
+        return _flattened(given, name, shape, stack).copy(), conditions
     with eagerly(given):
-        return on_device(_flattened(given, name, shape, stack)), conditions
+        return _flattened(given, name, shape, stack), conditions
 
 
 def _flattened(mask: Any, name: str, shape: Shape, stack: Shape) -> Any:

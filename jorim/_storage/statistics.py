@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 
 from jorim._core.arrays import Shape, as_array, as_shape, is_single, on_device, real_dtype, violates
+from jorim._core.control import compiled
 from jorim._covariance.entrywise import DenseInverse, LowRankInverse
+from jorim._linalg.columns import adjoint, dots
 from jorim._problem.moments import Moments
 from jorim._storage.archive import LATEST, STATISTICS, Contents
 from jorim._storage.budget import Budget, growth
@@ -39,19 +41,24 @@ def to_contents(value: Monitor | Moments) -> Contents:
         fields, remainders = {"kind": "Moments", **shapes}, value._sum_remainders
         if not any(np.asarray(remainder).any() for remainder in remainders):
             return Contents(STATISTICS, fields, arrays)
-        names = (f"{name}_remainder" for name in _SUMS)
-        return Contents(LATEST, fields, arrays | dict(zip(names, remainders, strict=True)))
-    inverse, members = value._inverse, value._groups.members
+        keys = (f"{name}_remainder" for name in _SUMS)
+        return Contents(LATEST, fields, arrays | dict(zip(keys, remainders, strict=True)))
+    inverse, members, names = value._inverse, value._groups.members, value._names
     arrays = {"mean": value._mean, "observed": value._observed, "threshold": value._threshold}
     arrays |= {"scale": inverse.scale, "B": inverse.B}
+    arrays |= {"noise": value._noise, "deviations": inverse.deviations}
     if isinstance(inverse, DenseInverse):
         arrays |= {"W": inverse.W}
     else:
         arrays |= {"Q": inverse.Q, "M": inverse.M}
     limits = {"max_faults": value._max_faults, "max_missing": value._max_missing}
     fields = {"kind": "Monitor", "data_shape": value._shape, **limits}
-    arrays |= {} if members is None else {"members": members}
-    return Contents(STATISTICS, fields, arrays)
+    fields |= {"capped": value._is_capped} | ({} if names is None else {"names": list(names)})
+    optional = {"members": members, "unchecked": value._unchecked}
+    arrays |= {name: array for name, array in optional.items() if array is not None}
+    # A reader of version 3 would pass over these two, and then silently give wrong data.
+    is_new = "names" in fields or "unchecked" in arrays
+    return Contents(LATEST if is_new else STATISTICS, fields, arrays)
 
 
 def from_fields(fields: dict[str, Any], arrays: dict[str, Any], budget: Budget) -> Any:
@@ -120,20 +127,49 @@ def _monitor(fields: dict[str, Any], arrays: _Arrays) -> Monitor:
     scale, B = arrays.floats("scale", m, real=True), arrays.floats("B", k, k)
     inverse: DenseInverse | LowRankInverse
     if "Q" in arrays.given:
-        inverse = LowRankInverse(scale, arrays.floats("Q", m, k), arrays.floats("M", k, k), B)
+        inverse = LowRankInverse(
+            scale, scale, arrays.floats("Q", m, k), arrays.floats("M", k, k), B
+        )
     else:
-        inverse = DenseInverse(scale, arrays.floats("W", m, m), B)
+        inverse = DenseInverse(scale, scale, arrays.floats("W", m, m), B)
     if k != inverse.width or violates(scale, lambda _, x: x > 0):
         raise ValueError(f"scale must be positive, and B of order {inverse.width}")
+    if "noise" in arrays.given:
+        noise, deviations = (arrays.floats(x, m, real=True) for x in ("noise", "deviations"))
+    else:
+        arrays.budget.reserve(2 * m * k * arrays.dtype.itemsize)
+        noise, deviations = _noise_and_deviations(inverse)
+    if violates(noise, lambda _, x: x >= 0) or violates(deviations, lambda _, x: x > 0):
+        raise ValueError("noise must not be negative, and deviations must be positive")
     groups = Groups(m)
     if "members" in arrays.given:
         groups = Groups(m, _as_members(arrays.given["members"], m))
         arrays.budget.reserve(groups.block_entries * arrays.dtype.itemsize)
-    limits = (look_up(fields, name, "field") for name in ("max_faults", "max_missing"))
+    limits = {name: look_up(fields, name, "field") for name in ("max_faults", "max_missing")}
+    names, capped = fields.get("names"), fields.get("capped", True)
+    if names is not None and (type(names) is not list or [*map(type, names)] != [str] * m):
+        raise ValueError(f"names must be a list of {m} strings")
+    if type(capped) is not bool:
+        raise ValueError(f"capped must be true or false, got {capped!r}")
     monitor = object.__new__(Monitor)
-    monitor._configure(shape, groups, arrays.exact("threshold", (), "f"), *limits)
-    monitor._hold(inverse, arrays.floats("mean", m), on_device(arrays.exact("observed", (m,), "b")))
-    return monitor
+    monitor._configure(shape, groups, arrays.exact("threshold", (), "f"), names=names, **limits)
+    masks = {
+        name: on_device(arrays.exact(name, (m,), "b"))
+        for name in ["observed", *{"unchecked"} & arrays.given.keys()]
+    }
+    inverse = inverse._replace(deviations=deviations)
+    monitor._hold(inverse, arrays.floats("mean", m), noise=noise, **masks)
+    return monitor._replace(_is_capped=capped)
+
+
+@compiled()
+def _noise_and_deviations(inverse: DenseInverse | LowRankInverse) -> tuple[Array, Array]:
+    """For a file that has neither. The dense form does not tell the noise, which counts as zero."""
+    root = jnp.linalg.inv(inverse.B)  # of the standardised S, within the span of Q if there is one
+    if isinstance(inverse, DenseInverse):
+        return jnp.zeros_like(inverse.scale), jnp.sqrt(dots(root, root))
+    Qh = adjoint(inverse.Q)
+    return 1 / inverse.scale, jnp.sqrt(1 - dots(Qh, Qh) + dots(root @ Qh, root @ Qh))
 
 
 def _as_members(members: np.ndarray, m: int) -> np.ndarray:

@@ -82,9 +82,9 @@ def only(blocks: Array, mask: Array) -> Array:
     return jnp.where(mask[:, :, None] & mask[:, None, :], blocks, 0)
 
 
-def indices_of(mask: Array, room: int) -> Array:
-    """The first `room` indices at which a mask is true, padded with its length."""
-    found, J = lax.top_k(mask.astype(jnp.float32), room)  # on a CPU, far quicker than `nonzero`
+def indices_of(mask: Array, capacity: int) -> Array:
+    """The first `capacity` indices at which a mask is true, padded with its length."""
+    found, J = lax.top_k(mask.astype(jnp.float32), capacity)  # on a CPU, far quicker than `nonzero`
     return jnp.where(found > 0, J, len(mask))
 
 

@@ -1,5 +1,7 @@
 """What each group of measurements is worth to the best inverse K of `_best_inverse`."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -38,8 +40,17 @@ def importance(
             does not fit the data.
         TypeError: if an argument is of the wrong kind.
 
-    >>> print(importance(Problem(jnp.diag(jnp.array([1.0, 3.0])), 1.0)).round(6))
-    [0.5 0.9]
+    Example:
+        Three sensors lie on a line. The first two are neighbours, so each can replace the other.
+
+        >>> A = np.eye(41)[[10, 11, 30]]
+        >>> problem = jorim.Problem(A, eta=0.3, prior=jorim.priors.matern(41, length_scale=10.0))
+        >>> print(np.asarray(jorim.sensors.importance(problem)).round(1))
+        [ 0.9  0.9 11.4]
+
+    See Also:
+        `sensors.select` chooses the most useful sensors.
+        `sensors.Monitor` fills in the values of those that are lost.
     """
     require_problem(problem)
     require_adjoints(problem)

@@ -1,74 +1,44 @@
-"""`Monitor`: its arguments, and the way of a stack of frames to the functions in `_frame`."""
+"""`Monitor`: it checks its arguments and its frames, and passes them to `_state`."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from __future__ import annotations
 
-import jax
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jorim._core.arrays import (
-    Shape,
+    as_argument,
     as_array,
-    as_count,
-    as_real,
-    eagerly,
-    is_complex,
+    as_scalar,
     is_near_host,
     is_traced,
-    violates,
+    on_device,
 )
-from jorim._core.control import compiled, cond, frozen, is_within_jit, nan_unless
-from jorim._core.export import register_for_export
+from jorim._core.batches import largest_in_batch
+from jorim._core.control import compiled, frozen, is_within_jit
 from jorim._core.memory import MAX_BYTES
-from jorim._core.pytree import Pytree, describe
+from jorim._core.pytree import describe
 from jorim._core.typing import ArrayLike, ScalarLike
 from jorim._covariance.choice import entrywise_inverse
 from jorim._covariance.entrywise import EntrywiseInverse
-from jorim._linalg.columns import divide
+from jorim._linalg.cholesky import inverse_of_shifted_factor
+from jorim._linalg.columns import dots, inverse_root
+from jorim._model.products import Model
+from jorim._model.reduction import data_model
 from jorim._problem.missing import as_mask, nan_unless_all
 from jorim._problem.problem import Problem, mean_of_unknown, require_problem
 from jorim._risk.risk import require_adjoints
-from jorim.sensors._frame import filled, find_faults, largest_in_batch, residual_of
 from jorim.sensors._groups import Groups, as_groups, frame_shape
-
-T = TypeVar("T")
-
-_MOST_FAULTS = 32
-"""The default `max_faults` stops here, since every frame pays for that many steps."""
-
-_LEAST_ROOM = 8
-"""Room for this many missing values costs little more than room for one."""
-
-_AT_ONCE = 2**20
-"""Frames are handled in batches whose work takes about this many numbers, to stay in the cache."""
+from jorim.sensors._names import names_of, require_names
+from jorim.sensors._recordings import Gaussian, as_recordings, learn, warn_of_sensors
+from jorim.sensors._reference import ignoring, ignoring_projection
+from jorim.sensors._screen import Screening
+from jorim.sensors._state import Check, State, check_frames, fill_frames, screen_frames
 
 
-class Check(NamedTuple):
-    """What `Monitor.check` finds. For a stack, each field starts with the stack's axes.
-
-    >>> monitor = Monitor(Problem(jnp.ones((4, 1)), 0.1))
-    >>> check: Check = monitor.check([1.0, 1.1, 7.0, 0.9])
-    >>> print(check.faulty, isinstance(check, Check))
-    [False False  True False] True
-    """
-
-    data: Array
-    """The data, with predictions in place of the values that were missing or faulty."""
-    faulty: Array
-    """A mask of the rejected values, in the shape of the data. What was missing is not in it."""
-    scores: Array
-    """For each group, before any is rejected: its studentised residual, near 1 if it is sound."""
-    misfit: Array
-    """χ² over the number of values that are kept: near 1 if the model holds; 0 if none is kept."""
-
-
-register_for_export(Check)
-
-
-class Monitor(Pytree):
+class Monitor(State):
     """Fills in the lost measurements of each frame, and finds the faulty ones, from a stored S⁻¹.
 
     S is the data's second moment, or their covariance if the problem is affine. The result can go
@@ -76,18 +46,23 @@ class Monitor(Pytree):
     `save` and `load` take a monitor.
 
     Args:
-        problem: a `Problem`, of a model or of pairs. With recordings alone, pass
-            `Problem.from_pairs(frames, frames, eta)`. What it does not observe comes back as zero.
+        problem: a `Problem`, of a model or of pairs. With recordings alone, use `from_recordings`.
+            Its `eta` must be in the units of the data: no value is rejected that is within
+            `threshold` × `eta` of its prediction. Measurements that the problem does not observe
+            come back as zero.
         groups: the measurements that fail together, such as those of one electrode: an integer
             label for each measurement, or a boolean array with a row for each group. Labels
             broadcast to the frame's shape, and rows may overlap. Scores are in the order of the
             rows, or of ascending labels. By default each measurement is a group. It cannot be
             traced.
         threshold: the score above which a group is rejected. Large groups need about 3.
-        max_faults: an int, the most groups that are rejected in a frame; by default an eighth of
-            them, from 1 to 32. No more than half of the groups that are present are rejected.
+        max_faults: an int, the most groups that are rejected in a frame. By default it is an eighth
+            of them, from 1 to 32, and up to four times that in a frame that stays far from the
+            model. No more than half of the groups that are present are rejected. Values above 100
+            standard deviations, such as a file's fill value, are rejected beyond this limit.
         max_missing: an int, the most values that a frame may lack inside `jit`; by default a
-            quarter. A frame with more comes back as NaN. Outside `jit` there is no limit.
+            quarter. A frame with more comes back as NaN. Outside `jit` there is no limit, but a
+            frame with more has to wait while another program is compiled.
         max_bytes: the limit on the memory for S⁻¹ and for checking one frame.
 
     Raises:
@@ -95,9 +70,20 @@ class Monitor(Pytree):
             argument is out of range. Under `jit`, a singular S gives NaN instead.
         TypeError: if an argument is of the wrong kind.
 
-    >>> monitor = Monitor(Problem(jnp.ones((4, 1)), 0.01))
-    >>> print(monitor.fill([2.0, 2.0, np.nan, 2.0]).round(3))
-    [2. 2. 2. 2.]
+    Example:
+        Sixty sensors see a smooth profile. One of them gives no value, and another has a spike.
+
+        >>> problem = jorim.Problem(np.eye(60), eta=0.01, prior=jorim.priors.matern(60, 20.0))
+        >>> monitor, healthy = jorim.sensors.Monitor(problem), np.sin(np.arange(60) / 10)
+        >>> b = healthy.copy()
+        >>> b[7], b[40] = np.nan, 3.0
+        >>> check = monitor.check(b)
+        >>> print(np.flatnonzero(check.faulty), np.abs(check.data - healthy).max() < 0.01)
+        [40] True
+
+    See Also:
+        `sensors.Monitor.from_recordings` learns a monitor without a model.
+        `solve` repairs an inverse instead, if the same sensors stay dead.
     """
 
     def __init__(
@@ -115,38 +101,91 @@ class Monitor(Pytree):
         shape = frame_shape(problem)
         self._configure(shape, as_groups(groups, shape)[0], threshold, max_faults, max_missing)
         own_bytes = self._search_size(0, min(problem.shape)) * problem.dtype.itemsize
-        inverse = entrywise_inverse(problem, "Monitor", max_bytes, own_bytes)
-        self._hold(inverse, *_mean_and_mask(problem))
+        inverse = entrywise_inverse(problem, "Monitor", max_bytes, own_bytes, projected=True)
+        self._hold(ignoring_projection(problem, inverse), *_mean_mask_and_noise(problem))
 
-    def _configure(
-        self,
-        shape: Shape,
-        groups: Groups,
-        threshold: ScalarLike,
-        max_faults: int | None,
-        max_missing: int | None,
-    ) -> None:
-        self._shape, self._groups = shape, groups
-        threshold = as_real(threshold, "threshold", finite=False)
-        if threshold.ndim or violates(threshold, lambda _, x: x > 0):
-            raise ValueError(f"threshold must be a positive number, got {threshold}")
-        with eagerly(threshold):  # of a definite type, as after `load`
-            self._threshold = threshold.astype(threshold.dtype)
-        if max_faults is None:
-            max_faults = min(max(groups.count // 8, 1), _MOST_FAULTS)
-        self._max_faults = min(as_count(max_faults, "max_faults"), groups.count // 2)
-        max_missing = groups.m // 4 if max_missing is None else max_missing
-        self._max_missing = min(as_count(max_missing, "max_missing"), groups.m)
+    @classmethod
+    def from_recordings(
+        cls,
+        frames: ArrayLike,
+        eta: ArrayLike | None = None,
+        *,
+        progress: bool = False,
+        **options: Any,
+    ) -> Monitor:
+        """An affine monitor that is learned from frames alone, which need not be clean.
 
-    def _hold(self, inverse: EntrywiseInverse, mean: Array, observed: Array) -> None:
-        self._inverse, self._mean, self._observed = inverse, mean, observed
-        self._blocks = _blocks(inverse, self._groups)
+        A fault that lasts for a large part of the frames is learned as normal. It does not work
+        under `jit`.
 
-    def _search_size(self, room: int, width: int) -> int:
-        """About how many numbers it takes to check one frame."""
-        groups = self._groups
-        rows = min(room + self._max_faults * groups.size, width)
-        return 2 * rows * groups.m + 4 * groups.block_entries
+        Args:
+            frames: a stack along the first axis, with NaN for missing values anywhere. A few per
+                cent of the values may be faulty. The monitor remembers a DataFrame's column names,
+                and refuses a later table whose names or order differ.
+            eta: the noise's standard deviation, a positive number or one for each measurement. By
+                default it is estimated from the errors of predictions in frames that are held out.
+            progress: whether to show a progress bar.
+            options: `groups`, `threshold`, `max_faults`, `max_missing` and `max_bytes`, as for
+                `Monitor`.
+
+        Returns:
+            A `Monitor`.
+
+        Raises:
+            ValueError: if there are fewer than four frames with values, if fewer than two sensors
+                vary, or if an argument is out of range.
+            TypeError: if an argument is traced or of the wrong kind.
+
+        Warns:
+            UserWarning: of sensors that are constant or always missing, whose values the monitor
+                passes on unchecked. Also of those that are far less predictable than the rest.
+
+        Example:
+            Learn from four thermometers, whose recording has a gap and a file's fill value. Then
+            find a reading that is possible by itself, but disagrees with the other three.
+
+            >>> rng = np.random.default_rng(0)
+            >>> frames = rng.normal(20, 1, (200, 1)) + rng.normal(0, 0.1, (200, 4))
+            >>> frames[3, 0], frames[7, 1] = np.nan, -9999
+            >>> monitor = jorim.sensors.Monitor.from_recordings(frames)
+            >>> print(monitor.check([21.0, 21.0, 19.0, 21.0]).faulty)
+            [False False  True False]
+
+        See Also:
+            `sensors.Monitor.screen` finds the sensors that are faulty throughout a recording.
+            `Problem.from_pairs` learns an inverse from examples.
+        """
+        names, max_bytes = names_of(frames), options.pop("max_bytes", MAX_BYTES)
+        require_names(names, eta=eta, groups=options.get("groups"))
+        rows, eta, shape = as_recordings(frames, eta)
+        if unknown := options.keys() - {"groups", "threshold", "max_faults", "max_missing"}:
+            raise TypeError(f"from_recordings got the unknown option {min(unknown)!r}")
+        monitor, groups = object.__new__(cls), as_groups(options.pop("groups", None), shape)[0]
+        monitor._configure(shape, groups, names=names, **options)
+
+        def inverse_of(model: Gaussian) -> EntrywiseInverse:
+            problem = Problem(model.factor.T, model.eta, observed=model.usable)
+            own_bytes = monitor._search_size(0, min(problem.shape)) * problem.dtype.itemsize
+            inverse = entrywise_inverse(problem, "from_recordings", max_bytes, own_bytes)
+            return ignoring(inverse, model.projected) if model.projected.size else inverse
+
+        def for_learning(model: Gaussian, max_missing: int) -> Monitor:
+            """It has the default settings, and no groups."""
+            plain, m = object.__new__(cls), len(model.mean)
+            plain._configure((m,), Groups(m), max_missing=m // 2 if 4 * max_missing <= m else m)
+            plain._hold(inverse_of(model), *map(on_device, (model.mean, model.usable, model.noise)))
+            return plain
+
+        model, centre, spread = learn(rows, eta, for_learning, progress)
+        inverse, usable = inverse_of(model), model.usable
+        mean = as_array(centre + spread * np.where(usable, model.mean, 0), "frames")
+        scale, noise = np.asarray(inverse.scale) / spread, model.noise * spread
+        scale, noise = (as_array(x, "frames").astype(inverse.scale.dtype) for x in (scale, noise))
+        unchecked = None if usable.all() else on_device(~usable)
+        inverse, mean = inverse._replace(scale=scale), mean.astype(model.mean.dtype)
+        monitor._hold(inverse, mean, on_device(usable), noise, unchecked)
+        warn_of_sensors(monitor, names)
+        return monitor
 
     def fill(self, b: ArrayLike, observed: ArrayLike | None = None) -> Array:
         """The data, with each missing value replaced by its best linear prediction from the rest.
@@ -163,7 +202,7 @@ class Monitor(Pytree):
             ValueError: if a shape does not fit.
             TypeError: if `b` is not numeric, or `observed` is not a mask.
         """
-        return _fill(self, *self._prepare(b, observed))
+        return fill_frames(self, *self._prepare(b, observed))
 
     def check(self, b: ArrayLike, observed: ArrayLike | None = None) -> Check:
         """Find the faulty values of each frame, and fill them along with the missing ones.
@@ -179,33 +218,69 @@ class Monitor(Pytree):
             ValueError: if a shape does not fit.
             TypeError: if `b` is not numeric, or `observed` is not a mask.
         """
-        return _check(self, *self._prepare(b, observed))
+        return check_frames(self, *self._prepare(b, observed))
 
-    def _stack(self, shape: Shape) -> Shape:
-        """The axes of `shape` that come before those of a frame."""
-        if shape[max(len(shape) - len(self._shape), 0) :] == self._shape:
-            return shape[: len(shape) - len(self._shape)]
-        if shape == (*self._shape, 1) and len(shape) == 2:  # MATLAB's vectors
-            return ()
-        frame = ", ".join(map(str, self._shape))
-        raise ValueError(f"b must have shape (..., {frame}), got {shape}")
+    def screen(
+        self,
+        frames: ArrayLike,
+        observed: ArrayLike | None = None,
+        *,
+        threshold: ScalarLike | None = None,
+    ) -> Screening:
+        """Find the groups that are faulty throughout a stack of consecutive frames.
 
-    def _prepare(self, b: ArrayLike, observed: ArrayLike | None) -> tuple[Array, Any, int | None]:
-        """The data, a mask of what is missing, and how many to make room for, if that is known."""
-        b = as_array(b, "b", finite=False)
-        stack = self._stack(b.shape)
+        This is the test of `check`, with the evidence of all frames pooled. It runs on the frames,
+        and on the differences of consecutive ones. A group is faulty if either rejects it.
+
+        Args:
+            frames: a stack along the first axis. Values may be missing, as for `fill`. Inside
+                `jit`, a frame that lacks more than `max_missing` of them is left out.
+            observed: a mask, as for `fill`.
+            threshold: the score above which a group is rejected. By default it is three robust
+                standard deviations above the median of the scores' logarithms, and at least 2.
+                For a single frame it is the monitor's own.
+
+        Returns:
+            A `Screening`. Its scores are NaN if every frame is left out.
+
+        Raises:
+            ValueError: if a shape does not fit, or `threshold` is not positive.
+            TypeError: if `frames` is not numeric, or `observed` is not a mask.
+        """
+        frames, missing, capacity = self._prepare(frames, observed, "frames")
+        if len(self._stack(frames.shape, "frames")) > 1 or frames.size == 0:
+            raise ValueError(
+                f"frames must be one or more frames of shape {self._shape} along the first axis, "
+                f"got shape {frames.shape}. For several recordings, use jax.vmap."
+            )
+        given = None if threshold is None else as_scalar(threshold, "threshold", positive=True)
+        return screen_frames(self, frames, missing, capacity, given)
+
+    def _prepare(
+        self, b: ArrayLike, observed: ArrayLike | None, name: str = "b"
+    ) -> tuple[Array, Any, int | None]:
+        """The data, a mask of what is missing, and the capacity for that; None inside `jit`."""
+        if self._names is not None:
+            require_names(self._names, **{name: b, "observed": observed})
+        b = as_argument(b, name)
+        stack = self._stack(b.shape, name)
         if observed is not None:
             observed, conditions = as_mask(observed, "observed", self._shape, stack)
             b = nan_unless_all(conditions, b)
         arrays, within_jit = (b, observed, self._observed), is_within_jit()
         if not within_jit and not is_traced(arrays) and is_near_host(b):  # NumPy is quicker
-            missing, most = _missing(np, *(x if x is None else np.asarray(x) for x in arrays))
-            missing = missing[:1] if np.all(missing == missing[:1]) else missing
+            given = observed if observed is None else np.asarray(observed)
+            missing = _missing(np, np.asarray(b), given, self._groups.m)
+            if np.count_nonzero(missing) <= self._max_missing:
+                return b, missing, self._max_missing
+            most = _most_missing(np, missing, np.asarray(self._observed))
         else:
             missing, most = _missing_on_device(*arrays)
         if within_jit or is_traced(most):
             return b, missing, None
-        return b, missing, min(_rounded_up(int(most)), self._groups.m)
+        if most <= self._max_missing:
+            return b, missing, self._max_missing
+        return b, missing, min(1 << (int(most) - 1).bit_length(), self._groups.m)
 
     def __repr__(self) -> str:
         return describe(
@@ -219,137 +294,35 @@ class Monitor(Pytree):
 
 
 @compiled()
-def _blocks(inverse: EntrywiseInverse, groups: Groups) -> tuple[Array, ...]:
-    return tuple(inverse.blocks(part.indices) for part in groups.by_size)
+def _mean_mask_and_noise(problem: Problem) -> tuple[Array, Array, Array]:
+    """The mean, which is zero unless the problem is affine, and the noise's standard deviations.
 
-
-@compiled()
-def _mean_and_mask(problem: Problem) -> tuple[Array, Array]:
-    """The mean that is taken off the data, which is zero unless the problem is affine."""
-    m, mean = problem.shape[0], mean_of_unknown(problem)
-    observed = jnp.ones(m, bool) if problem.observed is None else problem.observed
+    Of correlated noise N, only the part that the other measurements cannot predict counts.
+    """
+    model, mean = Model(data_model(frozen(problem))), mean_of_unknown(problem)
+    observed = jnp.ones(model.m, bool) if problem.observed is None else problem.observed
+    noise = model.eta.astype(model.real)
+    if problem.noise_cov is not None:
+        C = inverse_of_shifted_factor(model.N._matrix()).C
+        noise = inverse_root(dots(C.T, C.T))
     if mean is None or not problem.affine:
-        return jnp.zeros(m, problem.dtype), observed
-    return jnp.where(observed, problem.A @ mean, 0), observed
+        return jnp.zeros(model.m, problem.dtype), observed, noise
+    return jnp.where(observed, problem.A @ mean, 0), observed, noise
 
 
-def _missing(xp: Any, b: Any, given: Any, observed: Any) -> tuple[Any, Any]:
-    """A mask with a row for each frame, and the most that has to be predicted in any of them."""
-    m = len(observed)
-    missing = ~xp.isfinite(b).reshape(-1, m)
-    if given is not None:
-        missing |= ~given.reshape(-1, m)
-    missing &= observed[None]
-    counts = missing.sum(axis=1)
-    # A frame with nothing in it is filled with the mean, whatever the room.
-    return missing, xp.where(counts < observed.sum(), counts, 0).max(initial=0)
+def _missing(xp: Any, b: Any, given: Any, m: int) -> Any:
+    """A mask with a row for each frame."""
+    present = xp.isfinite(b).reshape(-1, m)
+    return ~present if given is None else ~(present & given.reshape(-1, m))
+
+
+def _most_missing(xp: Any, missing: Any, observed: Any) -> Any:
+    """In any frame. One with nothing in it is filled with the mean, whatever the capacity."""
+    counts = (missing & observed[None]).sum(axis=1)
+    return xp.where(counts < observed.sum(), counts, 0).max(initial=0)
 
 
 @compiled()
 def _missing_on_device(b: Array, given: Array | None, observed: Array) -> tuple[Array, Array]:
-    missing, most = _missing(jnp, b, given, observed)
-    return missing, largest_in_batch(most)
-
-
-def _rounded_up(count: int) -> int:
-    """To one of 0, 8, 16, 32, 64, 96, 128, 192, 256, 384, ..., since each is compiled anew."""
-    power = max(1 << (count - 1).bit_length(), _LEAST_ROOM) if count else 0
-    return 3 * power // 4 if 64 < count <= 3 * power // 4 else power
-
-
-def _for_each_frame(
-    function: Callable[[Array, Array], Any], b: Array, missing: Array, size: int
-) -> Any:
-    """`function(frame, mask)` for each row of b, where one frame takes `size` numbers.
-
-    If `missing` has only one row, what depends on it alone is computed once for a whole batch.
-    """
-    count, shared = len(b), len(missing) == 1
-    if count == 1:
-        return jax.tree.map(lambda x: x[None], function(b[0], missing[0]))
-    on_batch = jax.vmap(function, (0, None if shared else 0))
-    batches = -(-count // max(_AT_ONCE // size, 1))
-    if batches <= 1:
-        return on_batch(b, missing[0] if shared else missing)
-    # `lax.map` with a `batch_size` would compile the function again for the remainder.
-    width = -(-count // batches)
-
-    def in_batches(rows: Array) -> Array:
-        return jnp.pad(rows, ((0, batches * width - count), (0, 0))).reshape(batches, width, -1)
-
-    if shared:
-        results = lax.map(lambda rows: on_batch(rows, missing[0]), in_batches(b))
-    else:
-        results = lax.map(lambda rows: on_batch(*rows), (in_batches(b), in_batches(missing)))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
-
-
-def _standardized(monitor: Monitor, b: Array, missing: Array) -> Array:
-    """A frame as `_frame` takes it, in the monitor's precision."""
-    dtype = jnp.result_type(monitor._mean, 1j if is_complex(b.dtype) else 1.0)
-    centred = jnp.where(missing | ~monitor._observed, monitor._mean, b) - monitor._mean
-    return jnp.nan_to_num((centred * monitor._inverse.scale).astype(dtype), nan=jnp.nan)
-
-
-def _restored(monitor: Monitor, b: Array, lost: Array, x: Array) -> Array:
-    """b with the values of the standardized frame x where it is `lost`."""
-    predicted = x / monitor._inverse.scale + monitor._mean
-    return jnp.where(monitor._observed, jnp.where(lost, predicted, b), 0)
-
-
-def _with_room(monitor: Monitor, missing: Array, room: int | None, run: Callable[[int], T]) -> T:
-    """`run(room)`. Inside `jit` the room is `max_missing`, or less when few values are missing."""
-    if room is not None:
-        return run(room)
-    limit = monitor._max_missing
-    few = max(_LEAST_ROOM, limit // _LEAST_ROOM)
-    if limit < 2 * few:
-        return run(limit)
-    most = largest_in_batch(jnp.max(jnp.sum(missing, axis=1), initial=0))
-    return cond(most <= few, lambda: run(few), lambda: run(limit))
-
-
-@compiled("known_room")
-def _fill(monitor: Monitor, b: Array, missing: Array, known_room: int | None) -> Array:
-    inverse, m = monitor._inverse, monitor._groups.m
-
-    def one(room: int, b: Array, missing: Array) -> Array:
-        x, size = filled(inverse, _standardized(monitor, b, missing), missing, room)
-        data = _restored(monitor, b, missing, x * size)
-        return nan_unless(jnp.sum(missing) <= room, data) if known_room is None else data
-
-    def run(room: int) -> Array:
-        size = m if len(missing) == 1 else m + room * inverse.width
-        return _for_each_frame(partial(one, room), b.reshape(-1, m), missing, size)
-
-    return _with_room(monitor, missing, known_room, run).reshape(b.shape)
-
-
-@compiled("known_room")
-def _check(monitor: Monitor, b: Array, missing: Array, known_room: int | None) -> Check:
-    inverse, groups, observed = monitor._inverse, monitor._groups, monitor._observed
-    fixed = frozen((inverse, groups, monitor._blocks, observed, monitor._threshold))
-
-    def one(room: int, b: Array, missing: Array) -> Check:
-        standard = _standardized(monitor, b, missing)
-        faulty, scores = find_faults(*fixed, monitor._max_faults, frozen(standard), missing, room)
-        lost = missing | faulty
-        x, size = filled(inverse, standard, lost, room + monitor._max_faults * groups.size)
-        data = _restored(monitor, b, lost, x * size)
-        misfit = (
-            divide(residual_of(inverse, x).chi_squared, jnp.sum(observed & ~lost)) * size * size
-        )
-        if known_room is None:
-            fits = jnp.sum(missing) <= room
-            data, scores, misfit = (nan_unless(fits, x) for x in (data, scores, misfit))
-            faulty &= fits
-        return Check(data, faulty, scores, misfit)
-
-    def run(room: int) -> Check:
-        size = monitor._search_size(room, inverse.width)
-        return _for_each_frame(partial(one, room), b.reshape(-1, groups.m), missing, size)
-
-    data, faulty, scores, misfit = _with_room(monitor, missing, known_room, run)
-    stack = monitor._stack(b.shape)
-    scores, misfit = scores.reshape(*stack, groups.count), misfit.reshape(stack)
-    return Check(data.reshape(b.shape), faulty.reshape(b.shape), scores, misfit)
+    missing = _missing(jnp, b, given, len(observed))
+    return missing, largest_in_batch(_most_missing(jnp, missing, observed))

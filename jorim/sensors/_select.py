@@ -1,5 +1,7 @@
 """Greedy A-optimal design. `_best_inverse` defines C and the penalties."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -44,9 +46,16 @@ _HARMLESS = 0.05
 class Selection(NamedTuple):
     """What `select` has chosen.
 
-    >>> selection = select(Problem(jnp.diag(jnp.array([1.0, 3.0])), 1.0), 1)
-    >>> print(selection.observed, selection.history.round(6), isinstance(selection, Selection))
-    [False  True] [2.  1.1] True
+    Example:
+        See how the expected squared error falls as three sensors are placed along a line.
+
+        >>> problem = jorim.Problem(np.eye(41), eta=0.1, prior=jorim.priors.matern(41, 10.0))
+        >>> selection: jorim.sensors.Selection = jorim.sensors.select(problem, 3)
+        >>> print(np.asarray(selection.history).round(), selection.observed.sum())
+        [41. 27. 17.  8.] 3
+
+    See Also:
+        `sensors.select` returns it.
     """
 
     order: Array
@@ -95,8 +104,18 @@ def select(
         ConvergenceWarning: outside `jit`, if the noise is too weak for the precision. In float32
             that can be so below a thousandth of the signal.
 
-    >>> print(select(Problem(jnp.diag(jnp.array([1.0, 3.0, 2.0])), 1.0), 2).order)
-    [1 2]
+    Example:
+        Place three sensors along a line of 41 points, whose right end varies most.
+
+        >>> deviations = jorim.operators.Diagonal(np.linspace(1, 2, 41))
+        >>> cov = deviations @ jorim.priors.matern(41, length_scale=10.0).cov @ deviations
+        >>> problem = jorim.Problem(np.eye(41), eta=0.1, prior=jorim.Prior(cov=cov))
+        >>> print(jorim.sensors.select(problem, 3).order)
+        [31 16 38]
+
+    See Also:
+        `sensors.importance` says what the loss of each sensor would cost.
+        `baselines.bayes` gives the best inverse for the chosen sensors.
     """
     require_problem(problem)
     require_adjoints(problem)
@@ -106,8 +125,8 @@ def select(
     required = np.zeros(m, bool) if required is None else required
     required, conditions = as_mask(required, "required", shape)
     _require_choice(sets, count, required, problem.observed)
-    room = m if is_traced(required) else int(np.asarray(required).sum())
-    rows, q = room + count * sets.size, count_outputs(problem)
+    capacity = m if is_traced(required) else int(np.asarray(required).sum())
+    rows, q = capacity + count * sets.size, count_outputs(problem)
     numbers = 2 * m * n + 3 * sets.count * sets.size * (q + sets.size) + 3 * rows * (m + q + rows)
     numbers += 0 if problem.noise_cov is None else m * m
     what, advice = f"select among {m:,} measurements", "Use fewer measurements or unknowns"
@@ -115,7 +134,7 @@ def select(
     if count_zero_eta(problem):  # this refuses an S that they leave singular
         entrywise_inverse(problem, "select", max_bytes)
     names = on_device(labels.astype(np.int32))
-    selection, imprecise = _select(problem, sets, names, costs, required, count, room, shape)
+    selection, imprecise = _select(problem, sets, names, costs, required, count, capacity, shape)
     if violates(selection.history, lambda xp, f: xp.isfinite(f)):
         raise ValueError(
             "select: the variances of the data or of the unknown are not finite and positive in "
@@ -173,7 +192,7 @@ class _Greedy(NamedTuple):
     cross: Array  # that of Cᴴ
 
 
-@compiled("count", "room", "shape")
+@compiled("count", "capacity", "shape")
 def _select(
     problem: Problem,
     groups: Groups,
@@ -181,7 +200,7 @@ def _select(
     costs: Array | None,
     required: Array,
     count: int,
-    room: int,
+    capacity: int,
     shape: Shape,
 ) -> tuple[Selection, Array]:
     """The selection, and whether it is for more noise than there is, because of rounding."""
@@ -194,7 +213,7 @@ def _select(
     variances = dots(A.T, AG.T) + model.eta**2
     variances += 0 if noise_cov is None else jnp.diagonal(noise_cov).real
     scale = frozen(jnp.where(observed, lax.rsqrt(variances), 0))
-    order = room + count * groups.size
+    order = capacity + count * groups.size
     given = (scale * model.eta) ** 2
     noise = jnp.maximum(given, _LEAST_NOISE * epsilon(model.dtype) * order**0.5)
 
@@ -231,7 +250,7 @@ def _select(
         best = jnp.argmax(jnp.where(jnp.any(free, axis=1), worth, -jnp.inf))
         label = jnp.where(jnp.any(free), labels[best], -1)
         J = groups.among(state.free, best)
-        state, gained = measure(state, J, room + number * groups.size)
+        state, gained = measure(state, J, capacity + number * groups.size)
         fall = jnp.sum(dots(gained, gained)) - jnp.sum(take(penalties, J))
         return state, (label, gained, fall)
 
@@ -246,8 +265,8 @@ def _select(
     no_rows = jnp.zeros((max(order, groups.size), m), model.dtype)  # a step is always traced
     state = _Greedy(observed, no_rows, no_rows, blocks, scale[:, None] * cross)
     at_start = jnp.zeros((0, model.q), model.dtype)
-    if room:
-        state, at_start = measure(state, indices_of(required & observed, room), 0)
+    if capacity:
+        state, at_start = measure(state, indices_of(required & observed, capacity), 0)
     state, (labelled, gained, falls) = scan(step, state, jnp.arange(count))
 
     # The last f is computed from its inverse XYᴴ: f at the start less the falls would cancel.

@@ -138,6 +138,17 @@ CASES = {
 }
 
 
+def bumps(m=40, n=8):
+    """Sensors along a line, each of which sees the few sources nearest to it."""
+    return np.exp(-(((np.linspace(0, 1, m)[:, None] - np.linspace(0, 1, n)[None]) / 0.15) ** 2))
+
+
+def recording(count, seed=0, m=40):
+    """Frames of `bumps`, about a mean of 10, with noise of 0.05."""
+    rng = np.random.default_rng(seed)
+    return 10 + normal(rng, (count, 8)) @ bumps(m).T + 0.05 * normal(rng, (count, m))
+
+
 def rows_of(labels):
     return np.unique(labels)[:, None] == labels[None]
 

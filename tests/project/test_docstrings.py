@@ -24,9 +24,10 @@ PUBLIC |= {n: getattr(m, n) for m in PUBLIC.values() for n in getattr(m, "__all_
 DOCUMENTED = {name: value for name, value in PUBLIC.items() if callable(value)}
 DOCUMENTED["from_pairs"] = jorim.Problem.from_pairs
 DOCUMENTED["from_moments"] = jorim.Problem.from_moments
-WITH_RELATED_NAMES = [n for n in DOCUMENTED if "sensors" not in DOCUMENTED[n].__module__]
+DOCUMENTED["from_recordings"] = jorim.sensors.Monitor.from_recordings
 NOT_CALLED_BY_USERS = {
     "Check",
+    "Screening",
     "Selection",
     "Solution",
     "SparseSolution",
@@ -79,7 +80,7 @@ def test_says_what_it_takes_and_returns(name):
     assert inspect.isclass(value) or "Returns" in sections or name == "save"
 
 
-@pytest.mark.parametrize("name", WITH_RELATED_NAMES)
+@pytest.mark.parametrize("name", DOCUMENTED)
 def test_names_related_functions_that_exist(name):
     related = inspect.getdoc(DOCUMENTED[name]).partition("\nSee Also:\n")[2]
     names = re.findall(r"^ {4}`([\w.]+)`", related, re.M)
@@ -88,7 +89,7 @@ def test_names_related_functions_that_exist(name):
         assert callable(functools.reduce(getattr, rest, PUBLIC[first]))
 
 
-@pytest.mark.parametrize("name", WITH_RELATED_NAMES)
+@pytest.mark.parametrize("name", DOCUMENTED)
 def test_help_shows_a_signature_that_can_be_read(name):
     """Without `from __future__ import annotations`, it spells out NumPy's private types."""
     value = DOCUMENTED[name]

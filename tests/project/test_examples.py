@@ -84,8 +84,9 @@ def simulated_objects_are_found(scores):
 
 
 def monitor_beats_the_median_filter(errors):
-    ignored, _, median_filter, found = errors.values()
-    assert np.all(found < median_filter) and np.all(median_filter < ignored)
+    ignored, _, median_filter, checked, screened = errors.values()
+    assert np.all(checked < median_filter) and screened[2] < median_filter[2]
+    assert np.all(median_filter < ignored)
 
 
 def sparse_inverse_predicts_better(errors):

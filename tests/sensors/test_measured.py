@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import repair_from_frames
 import scipy.io
+import scipy.signal
 
 import jorim
 from jorim.sensors import Monitor, select
@@ -16,13 +17,14 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimized")]
 
 @pytest.mark.parametrize("double", [False, True], ids=["float32", "float64"])
 @pytest.mark.sample(slow=["float32"])
-def test_the_power_of_the_tcv_shots(double, data_folder):
+def test_the_power_and_the_images_of_the_tcv_shots(double, data_folder):
     chords, wall, shots = bolometry.published(data_folder / "tcv")
     with jax.enable_x64(double):
         results = bolometry.analyse(bolometry.instrument(chords, wall), shots)
     errors = bolometry.report(shots, results)
     assert errors[bolometry.IGNORED][0] > 0.5
-    assert np.all(errors[bolometry.FOUND] < [0.03, 0.14])
+    assert np.all(errors[bolometry.CHECKED] < [0.03, 0.14, 0.4])
+    assert np.all(errors[bolometry.SCREENED] < [0.012, 0.12, 0.2])
 
 
 @pytest.mark.parametrize(("gain", "least"), [(0, 128), (1.5, 115)])
@@ -46,6 +48,29 @@ def test_a_failed_electrode_in_the_lungs_has_the_highest_score(data_folder):
     failed = [monitor.check(np.where(lost[None], -1, later)).scores for lost in electrodes]
     assert np.mean(np.argmax(failed, axis=-1) == np.arange(16)[:, None]) >= 0.994
     assert np.percentile(monitor.check(later).scores.max(axis=1), 99) < 2.3
+    monitor = Monitor(problem, groups=electrodes)
+    for lost in (np.zeros(208, bool), *electrodes[::5]):
+        assert np.array_equal(monitor.screen(np.where(lost[None], -1, later)).faulty, lost)
+
+
+def test_screening_finds_spoilt_eeg_channels(data_folder):
+    samples = np.fromfile(data_folder / "eeglab" / "eeglab_data.fdt", "<f4").reshape(-1, 32)
+    high_pass = scipy.signal.butter(4, 1, "high", fs=128, output="sos")
+    samples = scipy.signal.sosfiltfilt(high_pass, np.delete(samples, [1, 5], axis=1), axis=0)
+    monitor, rng = Monitor.from_recordings(samples[:15000], 1.0), np.random.default_rng(0)
+    windows = samples[15000 : 15000 + 12 * 1280].reshape(12, 1280, 30)
+    assert not any(monitor.screen(window).faulty.any() for window in windows)
+    for fault in (
+        lambda b: 0 * b,
+        lambda b: b + 0.5 * b.std(axis=0, keepdims=True) * rng.standard_normal(b.shape),
+        lambda b: b[:, ::-1],
+    ):
+        found = []
+        for window in np.tile(windows, (5, 1, 1)):
+            spoilt = rng.choice(30, 2, replace=False)
+            window[:, spoilt] = fault(window[:, spoilt])
+            found.append(np.asarray(monitor.screen(window).faulty)[spoilt])
+        assert np.mean(found) > 0.9
 
 
 def test_chosen_pixels_predict_faces_better_than_those_of_pysensors(data_folder):

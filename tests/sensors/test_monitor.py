@@ -201,7 +201,7 @@ def test_a_long_stack_goes_in_batches(case, monitor):
 
 
 @pytest.mark.slow
-def test_zeros_in_eta_must_leave_S_regular():
+def test_zeros_in_eta_must_leave_S_invertible():
     A = normal(np.random.default_rng(0), (24, 10))
     A[1], eta = A[0], np.where(np.arange(24) < 2, 0, 0.1)
     for function in (Monitor, importance, lambda problem: select(problem, 2)):
@@ -264,3 +264,39 @@ def test_a_mask_means_the_same_to_a_problem_a_monitor_and_select(case):
     assert_array_equal(select(problem, 0, required=columns).observed.ravel(), mask)
     assert_allclose(monitor.fill(b, columns).ravel(), case.fill(b.ravel(), ~mask), atol=1e-10)
     assert np.isnan(jax.jit(monitor.fill)(b, np.arange(24))).all()  # indices, and not a mask
+
+
+def test_a_stream_compiles_nothing_after_its_first_frame(case, monitor):
+    b, events = case.draw(1)[0], []
+
+    def note(name, *_, **__):
+        events.append(name)
+
+    monitor.check(b), monitor.fill(b)
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        for count in (1, 3, 6):
+            lost = np.arange(24) < count
+            for data in monitor.check(np.where(lost, np.nan, b)).data, monitor.fill(b, ~lost):
+                assert_allclose(data, case.fill(b, lost), atol=1e-10)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+    assert not [name for name in events if "compile" in name]
+
+
+@pytest.mark.slow
+def test_one_export_serves_any_number_of_frames(case, monitor):
+    any_stack = jax.ShapeDtypeStruct(jax.export.symbolic_shape("count, 24"), float)
+    both = jax.export.export(jax.jit(lambda b: (monitor.fill(b), monitor.check(b).data)))(any_stack)
+    frames, lost = case.draw(3), np.eye(3, 24, dtype=bool)
+    for data in both.call(np.where(lost, np.nan, frames)):
+        assert_allclose(data, [*map(case.fill, frames, lost)], atol=1e-10)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_check_keeps_the_rejections(case, monitor):
+    b, lost = case.draw(1)[0], np.isin(np.arange(24), [2, 5])
+    b[2], b[5] = np.nan, 50
+    data, misfit = jax.jacrev(lambda b: monitor.check(b)[::3])(b)
+    assert_allclose(data.T, [case.fill(e, lost) for e in np.eye(24)], atol=1e-9)
+    assert_allclose(misfit[~lost], 2 * case.weights(b, ~lost) / 22, atol=1e-9)

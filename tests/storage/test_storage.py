@@ -557,6 +557,24 @@ def test_a_trained_filter_is_one_map_to_all_that_read_its_gains(shape, path):
     assert_close(jorim.baselines.tikhonov(op, 0.3).to_dense(), expected)
 
 
+@pytest.mark.slow
+def test_a_monitor_with_names_or_unchecked_sensors_is_version_4(path):
+    pandas = pytest.importorskip("pandas")
+    frames = pandas.DataFrame(refits.recording(400), columns=[f"s{j}" for j in range(40)])
+    frames["s3"] = 7.0
+    with pytest.warns(UserWarning, match="s3"):
+        save(path, monitor := jorim.sensors.Monitor.from_recordings(frames, 0.05))
+    assert version_of(path) == 4
+    assert_identical(load(path), monitor, 1e-14)
+    stored, b = load(STORED.with_name("version_4") / "named_monitor.npz"), frames.iloc[0] + 0
+    b["s3"], b["s9"] = 8.0, 50.0
+    np.testing.assert_allclose(stored.check(b).data, monitor.check(b).data, atol=0.02)
+    with pytest.raises(ValueError, match="their order differs"):
+        stored.check(b[::-1])
+    rewrite(path, lambda manifest, _: manifest.update(names=["s0"]))
+    assert_refused(path, "list of 40 strings")
+
+
 def test_the_size_limit_counts_the_blocks_of_a_monitor(path):
     path.write_bytes((STORED.with_name("version_3") / "dense_monitor.npz").read_bytes())
     rewrite(path, lambda _, arrays: arrays.update(members=np.tile(np.arange(24), (1000, 1))))

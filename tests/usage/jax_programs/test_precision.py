@@ -108,6 +108,7 @@ CALLS = {
     "Monitor": monitor,
     "Monitor.fill": lambda A: monitor(A).fill(A, A > 0),
     "Monitor.check": lambda A: monitor(A).check(A),
+    "Monitor.screen": lambda A: monitor(A).screen(A),
     "importance": lambda A: sensors.importance(problem(A)),
     "select": lambda A: sensors.select(problem(A), 2),
     "add_noise": lambda A: testproblems.add_noise(A, 0.1),
