@@ -43,14 +43,14 @@ class Stencil:
         """The submatrix."""
         axes = range(len(self.grid))
         i, j = lax.optimization_barrier([jnp.unravel_index(x, self.grid) for x in (rows, columns)])
-        corners = [
+        corners: Any = [
             (sum(start for start, _ in corner), math.prod(weight for _, weight in corner))
             for corner in itertools.product(*(self._corners(axis, j[axis]) for axis in axes))
         ]
         corners = lax.optimization_barrier(corners) if len(corners) > 1 else corners
         total: Any = 0
         for image in itertools.product(*(self._offsets(axis, i[axis], j[axis]) for axis in axes)):
-            place = sum(image[axis][0] * self.strides[len(axes) + axis] for axis in axes)
+            place: Any = sum(image[axis][0] * self.strides[len(axes) + axis] for axis in axes)
             value: Any = sum(weight * self._read(start + place) for start, weight in corners)
             total += jnp.where(functools.reduce(jnp.logical_and, (ok for _, ok in image)), value, 0)
         return total

@@ -225,10 +225,10 @@ def cost(op: Operator) -> float:
     size = max(op.shape)
     if isinstance(op, Convolution) and op.boundary != "wrap":
         size = math.prod(n + k // 2 for n, k in zip(op.in_shape, op.psf.shape, strict=True))
+    if isinstance(op, VaryingConvolution):
+        size = op._window_entries
     transform = _BUTTERFLY * size * math.log2(size + 1)
-    if isinstance(op, VaryingConvolution):  # each pixel is in two windows along each axis
-        return 2 ** len(op.in_shape) * transform
-    if isinstance(op, Convolution | Filter | Cosine):
+    if isinstance(op, Convolution | VaryingConvolution | Filter | Cosine):
         return transform
     stored = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(op))
     # A user's own code is taken to read its arrays once, and to be a fast transform besides.

@@ -4,12 +4,14 @@
 
 The weight wₖ is 1 at the position of PSF k, and falls linearly to 0 at its neighbours. A product
 cuts out the part of the image where each weight is not zero, convolves these windows by FFT, and
-adds them up where they overlap. So its cost hardly depends on the number of PSFs.
+adds them up where they overlap. So its cost hardly depends on the number of PSFs, as long as
+they lie farther apart than they are wide.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,11 +21,15 @@ import scipy
 from jax import Array
 
 from jorim._core.arrays import Shape, as_array, as_shape, is_complex, is_traced
+from jorim._core.batches import map_in_batches
 from jorim._core.foreign import to_numpy
 from jorim._core.typing import ArrayLike, ShapeLike
 from jorim.operators._algebra import Builtin
 from jorim.operators._convolution import PADDING, require_grid
 from jorim.operators._cosine import to_block, to_images
+
+_HELD = 2**22
+"""A product holds the windows of several images at once, up to this many numbers."""
 
 
 class VaryingConvolution(Builtin):
@@ -87,8 +93,25 @@ class VaryingConvolution(Builtin):
         return tuple(np.array([*map(float.fromhex, text.split())]) for text in self._positions)
 
     def forward(self, X: Array) -> Array:
-        axes, windows = len(self.in_shape), self._windows()
-        parts, psfs = to_images(X, self.in_shape), self.psfs.astype(X.dtype)
+        return self._in_batches(self._blur, X)
+
+    def adjoint(self, Y: Array) -> Array:
+        def transposed(images: Array) -> Array:
+            return jax.linear_transpose(self._blur, images)(images)[0]
+
+        return jnp.conj(self._in_batches(transposed, jnp.conj(Y)))
+
+    def _in_batches(self, function: Callable[[Array], Array], block: Array) -> Array:
+        most = _HELD // self._window_entries
+        return to_block(map_in_batches(function, to_images(block, self.in_shape), most))
+
+    @property
+    def _window_entries(self) -> int:
+        """The size of all the windows of one image, with their margins."""
+        return math.prod(cut.targets.size for cut in self._windows())
+
+    def _blur(self, parts: Array) -> Array:
+        axes, windows, psfs = len(self.in_shape), self._windows(), self.psfs.astype(parts.dtype)
         for axis, cut in reversed(list(enumerate(windows))):
             parts = jnp.take(parts, cut.sources, axis + 1, mode="clip")
             weights = cut.weights.astype(parts.real.dtype)
@@ -101,10 +124,7 @@ class VaryingConvolution(Builtin):
             shape = (*parts.shape[: axis + 1], self.in_shape[axis], *parts.shape[axis + 3 :])
             place = (*[slice(None)] * (axis + 1), cut.targets)
             parts = jnp.zeros(shape, parts.dtype).at[place].add(parts, mode="drop")
-        return to_block(parts)
-
-    def adjoint(self, Y: Array) -> Array:
-        return jnp.conj(jax.linear_transpose(self.forward, Y)(jnp.conj(Y))[0])
+        return parts
 
     def _windows(self) -> list[_Windows]:
         axes = zip(

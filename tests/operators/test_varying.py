@@ -11,7 +11,7 @@ from operator_kinds import assert_close
 from sparse_problems import varying_matrix
 
 import jorim
-from jorim.operators import Convolution, VaryingConvolution, check_adjoint
+from jorim.operators import Convolution, VaryingConvolution, _varying, check_adjoint
 
 CASES = {
     "plane": ((3, 2, 3, 4), (9, 8), None),
@@ -34,13 +34,14 @@ def test_each_pixel_is_spread_by_its_own_psf(case, boundary):
     assert_close(op.H @ identity, matrix.conj().T, 1e-13)
 
 
-def test_it_equals_the_operator_of_pylops():
+def test_it_equals_the_operator_of_pylops(monkeypatch):
+    monkeypatch.setattr(_varying, "_HELD", 1)  # so that the images are taken one at a time
     rng, positions = np.random.default_rng(0), [np.array([2, 7, 12]), np.array([3, 9])]
-    psfs, image = rng.random((3, 2, 5, 3)), rng.random((16, 13))
-    theirs = pylops.signalprocessing.NonStationaryConvolve2D(image.shape, psfs, *positions)
-    ours = VaryingConvolution(psfs, image.shape, positions=positions)
-    assert_close(ours(image), theirs @ image, 1e-13)
-    assert_close(ours.H(image), theirs.H @ image, 1e-13)
+    psfs, images = rng.random((3, 2, 5, 3)), rng.random((2, 16, 13))
+    theirs = pylops.signalprocessing.NonStationaryConvolve2D((16, 13), psfs, *positions)
+    ours = VaryingConvolution(psfs, (16, 13), positions=positions)
+    assert_close(ours(images), np.array([theirs @ image for image in images]), 1e-13)
+    assert_close(ours.H(images), np.array([theirs.H @ image for image in images]), 1e-13)
 
 
 @pytest.mark.sample("reflect")
