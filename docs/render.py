@@ -17,7 +17,7 @@ import matplotlib
 from matplotlib import pyplot
 
 DOCS = Path(__file__).resolve().parent
-PAGES = [DOCS.parent / "README.md", *sorted(DOCS.rglob("*.md"))]
+PAGES = [DOCS.parent / "README.md", *sorted({*DOCS.rglob("*.md")} - {*DOCS.glob("reference/*")})]
 CELL = re.compile(
     r"^```python\n(?P<code>.*?)^```\n(?:\n```text\n(?P<output>.*?)^```\n)?", re.M | re.S
 )

@@ -8,17 +8,22 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse
+from printed import assert_same_output
 
 import jorim
 from jorim import operators
 
 ROOT = Path(__file__).parents[2]
 
-_spec = importlib.util.spec_from_file_location("render", ROOT / "docs" / "render.py")
-render = importlib.util.module_from_spec(_spec)
-_spec.loader.exec_module(render)
 
-DECIMAL = re.compile(r"\d+\.(\d+)")
+def script(name):
+    spec = importlib.util.spec_from_file_location(name, ROOT / "docs" / f"{name}.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+render, reference_pages = script("render"), script("reference_pages")
 
 
 def is_illustrated(page):
@@ -32,13 +37,6 @@ def case(page):
     solves_much += ("dead-sensors.md", "scanners.md", "targets.md")
     heavy = is_illustrated(page) or page.name in solves_much
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * heavy)
-
-
-def assert_same_output(printed, shown):
-    """Another processor may round the last decimal the other way."""
-    assert DECIMAL.sub("#", printed) == DECIMAL.sub("#", shown)
-    for ours, theirs in zip(DECIMAL.finditer(printed), DECIMAL.finditer(shown), strict=True):
-        assert float(ours[0]) == pytest.approx(float(theirs[0]), abs=1.5 * 0.1 ** len(theirs[1]))
 
 
 @pytest.mark.parametrize("page", [case(page) for page in render.PAGES if render.cells(page)])
@@ -68,6 +66,7 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), link
 
 
+PAGES = reference_pages.pages()
 REFERENCE = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 PUBLIC = {name: getattr(jorim, name) for name in jorim.__all__}
 PUBLIC |= {n: getattr(m, n) for m in PUBLIC.values() for n in getattr(m, "__all__", ())}
@@ -84,10 +83,17 @@ def test_the_reference_lists_every_public_name_and_attribute():
     assert {*PUBLIC, *jorim.Status.__members__, *attributes} - words == set()
 
 
-def test_the_site_has_the_docstring_of_every_public_name():
-    pages = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/reference/*.rst"))
-    listed = set(re.findall(r"^\.\. auto\w+:: (?:jorim\.)?(\w+)", pages, re.M))
-    assert set(jorim.__all__) - listed <= set(operators.__all__)
+@pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if callable(value)])
+def test_every_public_name_has_a_page_that_links_to_its_guide(name):
+    (page,) = (text for file, text in PAGES.items() if file.endswith(f".{name}.md"))
+    assert re.search(rf"^\.\. auto\w+:: {name}(\(\))?$", page, re.M)
+    guides = re.findall(r"\]\(([^)#]+)", re.search(r"^\*\*Guide:.*", page, re.M)[0])
+    assert guides and all((ROOT / "docs" / guide.removeprefix("../")).exists() for guide in guides)
+
+
+def test_the_gallery_has_every_example():
+    scripts = {path.name for path in ROOT.glob("examples/[!_]*.py")}
+    assert scripts <= {Path(link).name for link in links(ROOT / "docs" / "examples.md")}
 
 
 def test_the_reference_links_every_name_to_its_signature():

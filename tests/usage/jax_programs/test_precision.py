@@ -120,7 +120,8 @@ CALLS = {
 
 NOT_LOWERED = {
     *["Solution", "SparseSolution", "Status", "ConvergenceWarning"],  # they only hold results
-    *["Check", "Selection"],
+    *["Check", "Screening", "Selection"],
+    "Monitor.from_recordings",  # it cannot be traced, and runs `Monitor`, `check` and `fill`
     *["save", "load", "Sparse.to_scipy", "Operator.matvec", "Operator.rmatvec"],  # for NumPy
     "Operator",  # a base class
 }
