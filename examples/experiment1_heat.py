@@ -1,7 +1,7 @@
 """Experiment 1 of the paper, on the inverse heat equation.
 
 First the risk against the rank, for the optimum (ORIM) and three other methods. Then a sequence of
-problems with κ from 1 to 2, in which one inverse is updated rather than computed anew.
+problems with κ from 1 to 2, in which one inverse is updated rather than recomputed.
 """
 
 import time

@@ -1,6 +1,6 @@
 """Experiment 3 of the paper: updating a Golub–Kahan inverse when the angles shift by one degree.
 
-It runs with and without reorthogonalisation. A last part, which is not in the paper, spoils a sound
+It runs with and without reorthogonalisation. A last part, which is not in the paper, spoils a good
 inverse by letting detectors die, and repairs it.
 """
 

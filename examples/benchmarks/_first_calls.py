@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from _ordinary import dead_detector
-from _rivals import refit
+from _reference_methods import refit
 from _solves import heat_matrix
 from _timing import check, once
 

@@ -53,8 +53,8 @@ def cross_validation(small):
     count, measurements, pixels = (100, 45, 75) if small else (2000, 900, 1500)
     (data, images), etas = noisy_pairs(count, measurements, pixels), np.geomspace(0.01, 100, 15)
     eta, contenders = _timing.both_ways(jorim.parameters.cross_validate, data, images)
-    found, *rivals = by_grid_search(data, images, [float(eta), *etas])
-    _timing.check("error above the best trial value's by", found / min(rivals) - 1, 1e-6)
+    found, *trials = by_grid_search(data, images, [float(eta), *etas])
+    _timing.check("error above the best trial value's by", found / min(trials) - 1, 1e-6)
     contenders["NumPy and SciPy"] = lambda: by_grid_search(data, images, etas)
     _timing.report(_timing.race(contenders))
 

@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 import scipy.ndimage
-from _rivals import refit
+from _reference_methods import refit
 from _solves import heat_matrix
 from _timing import check, check_estimate, once, peak_memory, race
 

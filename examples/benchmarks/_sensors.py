@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import scipy.io
 import scipy.linalg
-from _rivals import FAST, refit
+from _reference_methods import FAST, refit
 from _solves import tank_arrays, tank_files
 
 import jorim

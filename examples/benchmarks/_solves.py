@@ -2,7 +2,7 @@
 
 import functools
 
-import _rivals as rivals
+import _reference_methods as references
 import numpy as np
 import repair_eit
 import scipy.fft
@@ -42,19 +42,21 @@ def _dense(A, eta, G, P, rank, observed=None):
         SY = A @ GAtY + noise[:, None] * Y
         return 2 * np.sum(X * (GAtY - P @ SY)) - np.sum((X.T @ X) * (Y.T @ SY))
 
-    best = gain(*rivals.closed_form(A, noise, G, P, rank))
+    best = gain(*references.closed_form(A, noise, G, P, rank))
 
     def shortfall(X, Y):
         return (best - gain(X, Y)) / min(best, float(solution.f))
 
     tolerances = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)
-    tol = next(t for t in tolerances if shortfall(*rivals.lanczos(A, noise, G, P, rank, t)) < 1e-4)
+    tol = next(
+        t for t in tolerances if shortfall(*references.lanczos(A, noise, G, P, rank, t)) < 1e-4
+    )
     X, Y = np.array(solution.X), np.array(solution.Y)[keep]
     check("short of the optimum by", shortfall(X, Y), 1e-4)
     theirs = {  # from the same arrays and mask as ours
-        "refit": lambda: rivals.refit(whole[keep], noise, G),
-        "closed form": lambda: rivals.closed_form(whole[keep], noise, G, stored[:, keep], rank),
-        "eigsh": lambda: rivals.lanczos(whole[keep], noise, G, stored[:, keep], rank, tol),
+        "refit": lambda: references.refit(whole[keep], noise, G),
+        "closed form": lambda: references.closed_form(whole[keep], noise, G, stored[:, keep], rank),
+        "eigsh": lambda: references.lanczos(whole[keep], noise, G, stored[:, keep], rank, tol),
     }
     report(race(contenders | theirs), fair=theirs)
 
@@ -75,7 +77,7 @@ def tank_arrays(data):
 def eit(data):
     """Measured EIT repair, rank 30."""
     A, eta, G, alive = tank_arrays(data)
-    _dense(A, eta, G, rivals.refit(A, eta**2, G), 30, alive)
+    _dense(A, eta, G, references.refit(A, eta**2, G), 30, alive)
 
 
 def heat_matrix(n, kappa):
@@ -85,7 +87,9 @@ def heat_matrix(n, kappa):
 def heat(small):
     """Heat, n = 4000, dense, κ from 1 to 1.01, rank 8."""
     n = 300 if small else 4000
-    _dense(heat_matrix(n, 1.01), 0.02, None, rivals.refit(heat_matrix(n, 1.0), 0.02**2, None), 8)
+    _dense(
+        heat_matrix(n, 1.01), 0.02, None, references.refit(heat_matrix(n, 1.0), 0.02**2, None), 8
+    )
 
 
 def _experiment1(n):
@@ -105,7 +109,7 @@ def rank_update(small):
     (A, G, P), rank = _experiment1(300 if small else 1000), 5 if small else 50
     problem = jorim.Problem(A, 0.02, prior=jorim.Prior(cov=G), P=P)
     solution, contenders = both_ways(lambda problem: jorim.rank_update(problem, rank), problem)
-    theirs = {"closed form": lambda: rivals.closed_form(A, 0.02**2, G, P, rank)}
+    theirs = {"closed form": lambda: references.closed_form(A, 0.02**2, G, P, rank)}
     best = jorim.objective(problem, *theirs["closed form"]())
     print(f"  {solution}")
     check(
@@ -124,7 +128,7 @@ def _matrix_free(make, operators, rank, functions, most):
     # lobpcg has no test for an accuracy in f, so it is told how many iterations get there.
     options = []
     for width in (rank, rank + 3):
-        run = functools.partial(rivals.by_lobpcg, *functions, problem.shape, width)
+        run = functools.partial(references.by_lobpcg, *functions, problem.shape, width)
         seconds, (_, history) = once(lambda run=run: run(most))
         there = np.flatnonzero(best - history[:, :rank].sum(axis=1) <= 1e-3 * scale)
         count, unfinished = (there[0], "") if len(there) else (most, ", still short")

@@ -49,7 +49,7 @@ def race(contenders):
 
 
 def report(times, fair=None):
-    """Print the times, and compare each of jorim's with the best of the `fair` rivals."""
+    """Print the times, and compare each of jorim's with the best of the `fair` references."""
     best = min(fair or [name for name in times if not name.startswith("jorim")], key=times.get)
     for name, seconds in times.items():
         ratio = f"{times[best] / seconds:6.2f} × as fast as {best}" * name.startswith("jorim")

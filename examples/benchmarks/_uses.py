@@ -3,7 +3,7 @@
 import functools
 import operator
 
-import _rivals as rivals
+import _reference_methods as references
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +23,7 @@ from jorim.testproblems import heat
 def track(small):
     """track, 100 values of κ, n = 2000, rank 16."""
     n, kappas = (300, np.linspace(1, 1.03, 4)) if small else (2000, np.linspace(1, 2, 100))
-    P = jnp.asarray(rivals.refit(heat_matrix(n, 1.0), 0.02**2, None))
+    P = jnp.asarray(references.refit(heat_matrix(n, 1.0), 0.02**2, None))
 
     def build(kappa):
         return jorim.Problem(heat(n, kappa)[0], 0.02)
@@ -36,15 +36,15 @@ def track(small):
     inside = jax.jit(lambda P: jorim.track(build, kappas, P, 16))
     ours["jorim inside jit"] = lambda: inside(P)
     A = heat_matrix(n, kappas[-1])
-    best = jorim.objective(jorim.Problem(A, 0.02, P=rivals.refit(A, 0.02**2, None)))
+    best = jorim.objective(jorim.Problem(A, 0.02, P=references.refit(A, 0.02**2, None)))
     for name, function in ours.items():
         first, result = once(function)
         above = jorim.objective(jorim.Problem(A, 0.02, P=result.inverse)) / best - 1
         check(f"{name}, first call {first:.2f} s; the last f is above a refit's by", above, 1e-3)
     # A factorisation takes the same time for any κ, so one stands for them all.
     theirs = {
-        "refit": lambda: rivals.refit(A, 0.02**2, None),
-        "SVD": lambda: rivals.svd_refit(A, 0.02**2),
+        "refit": lambda: references.refit(A, 0.02**2, None),
+        "SVD": lambda: references.svd_refit(A, 0.02**2),
     }
     times = race(ours | theirs)
     print("  for each step:")
@@ -54,7 +54,7 @@ def track(small):
 def sweep(small):
     """sweep, 256 problems, n = 128, rank 8."""
     kappas = np.linspace(1, 2, 8 if small else 256)
-    P = rivals.refit(heat_matrix(128, 1.0), 0.02**2, None)
+    P = references.refit(heat_matrix(128, 1.0), 0.02**2, None)
     matrices = [heat_matrix(128, kappa) for kappa in kappas]
 
     def build(kappa):
@@ -66,7 +66,7 @@ def sweep(small):
     print(f"  with a device for each core {once(spread)[0]:.2f} s")
 
     def loop():
-        return [rivals.closed_form(A, 0.02**2, None, P, 8) for A in matrices]
+        return [references.closed_form(A, 0.02**2, None, P, 8) for A in matrices]
 
     X, Y = loop()[-1]
     check("off SciPy's update by", relative_error(found.X[-1] @ found.Y[-1].T, X @ Y.T), 1e-6)
@@ -83,15 +83,15 @@ def electrodes(data):
     problem = jorim.Problem(A, eta, prior=jorim.Prior(cov=G), P=P)
 
     def correction(lost):
-        block = scipy.linalg.cho_factor(S_inverse[np.ix_(lost, lost)], **rivals.FAST)
-        return scipy.linalg.cho_solve(block, S_inverse[lost], **rivals.FAST)
+        block = scipy.linalg.cho_factor(S_inverse[np.ix_(lost, lost)], **references.FAST)
+        return scipy.linalg.cho_solve(block, S_inverse[lost], **references.FAST)
 
     def repairs(problem):
         return jorim.sweep(lambda lost: problem.replace(observed=~lost), failures, 20)
 
     found, ours = both_ways(repairs, problem)
     keep = ~failures[0]
-    best = rivals.closed_form(A[keep], eta[keep] ** 2, G, P[:, keep], 20)
+    best = references.closed_form(A[keep], eta[keep] ** 2, G, P[:, keep], 20)
     reduced = jorim.Problem(A[keep], eta[keep], prior=problem.prior, P=P[:, keep])
     least = jorim.objective(reduced, *best)
     excess = jorim.objective(reduced, found.X[0], found.Y[0][keep]) - least
@@ -141,7 +141,7 @@ def apply(data):
     """The EIT inverse of rank 60 on 1000 frames."""
     A, eta, G, _ = tank_arrays(data)
     problem = jorim.Problem(A, eta, prior=jorim.Prior(cov=G))
-    R, full = jorim.inverse(problem, jorim.solve(problem, 60)), rivals.refit(A, eta**2, G)
+    R, full = jorim.inverse(problem, jorim.solve(problem, 60)), references.refit(A, eta**2, G)
     frames = np.random.default_rng(0).standard_normal((1000, len(A)))
     images, contenders = both_ways(lambda R, frames: R(frames), R, jnp.asarray(frames))
     check("off its matrix by", relative_error(images, frames @ np.asarray(R.to_dense()).T), 1e-12)
@@ -193,10 +193,10 @@ def break_even(small):
     """How many right-hand sides it takes to beat LSQR: heat, n = 4000, κ from 1 to 1.01."""
     n = 300 if small else 4000
     A, x = heat_matrix(n, 1.01), np.array(heat(n)[1])
-    problem = jorim.Problem(A, 0.02, P=rivals.refit(heat_matrix(n, 1.0), 0.02**2, None))
+    problem = jorim.Problem(A, 0.02, P=references.refit(heat_matrix(n, 1.0), 0.02**2, None))
     b = np.array(jorim.testproblems.add_noise(A @ x, 0.01))
     first, solution = once(lambda: jorim.solve(problem, 8))
-    R, exact = jorim.inverse(problem, solution), rivals.refit(A, 0.02**2, None) @ b
+    R, exact = jorim.inverse(problem, solution), references.refit(A, 0.02**2, None) @ b
     error = np.linalg.norm(R(b) - exact)
     check("the share of P's error that is left", error / np.linalg.norm(problem.P(b) - exact), 1)
 

@@ -60,7 +60,7 @@ class Closure(Pytree):
 
 
 class _Program:
-    """A jaxpr that compares by content, so that a new closure of old code is not compiled anew."""
+    """A jaxpr that compares by content, so that a new closure of old code is not compiled again."""
 
     def __init__(self, jaxpr: Any, structure: Any, source: Any) -> None:
         self.jaxpr, self.structure, self.source = jaxpr, structure, source

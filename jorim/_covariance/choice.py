@@ -224,7 +224,7 @@ def for_normal_equations(problem: Problem, max_bytes: float) -> Method | None:
 def iterative_up_to(problem: Problem) -> float | None:
     """The cond(S) up to which conjugate gradients should take the place of a factorisation.
 
-    A traced problem is factorised anew in every call, perhaps for a single product. The limit is
+    A traced problem is factorised again in every call, perhaps for a single product. The limit is
     None for a stored matrix, and if the factorisation is too quick to compile anything beside it.
     """
     costs, held = Costs(problem), sum(map(np.size, jax.tree.leaves(problem.A)))

@@ -57,7 +57,7 @@ class SparseFactor(Method):
 
     own: np.ndarray  # the I of each tile, padded with m, and then an empty tile
     tiles: Tiles
-    room: float  # the bytes that are left for the submatrices
+    free_bytes: float  # the bytes that are left for the submatrices
     estimated_work: float
     prefers_no_columns = True
 
@@ -67,7 +67,7 @@ class SparseFactor(Method):
 
     def inverse(self, problem: Problem) -> Preconditioner:
         local, m = _local_part(problem), problem.shape[0]
-        batches = plan(local, self.tiles, self.room, lambda _: None)
+        batches = plan(local, self.tiles, self.free_bytes, lambda _: None)
         rows = self.own[np.concatenate([batch.tiles.ravel() for batch in batches])]
         columns = stacked(np, [b.columns.reshape(b.tiles.size, -1) for b in batches], m)
         U = Tiled(_weights(local, batches, self.own), rows, columns, (m, m))
@@ -80,7 +80,7 @@ def sparse_factor(problem: Problem, grid: Shape, max_bytes: float) -> SparseFact
     """The method, if the entries of S can be read and the set-up fits in memory."""
     height, neighbours = _IN_A_VOLUME if sum(size > 4 for size in grid) > 2 else _IN_A_PLANE
     held = _COPIES * problem.shape[0] * (height + neighbours) * problem.dtype.itemsize
-    if (room := memory_limit(max_bytes) - held - column_bytes(problem)) <= 0:
+    if (free_bytes := memory_limit(max_bytes) - held - column_bytes(problem)) <= 0:
         return None
     local = _local_part(problem)
     try:
@@ -92,10 +92,10 @@ def sparse_factor(problem: Problem, grid: Shape, max_bytes: float) -> SparseFact
         return None
     own, columns = _tiles(places, observed, grid, height, neighbours)
     tiles = Tiles(scipy.sparse.csr_array((columns.shape[0], problem.shape[1]), dtype=bool), columns)
-    found = estimates(local, tiles, room)
-    if not all(estimate.from_entries and estimate.bytes <= room for estimate in found):
+    found = estimates(local, tiles, free_bytes)
+    if not all(estimate.from_entries and estimate.bytes <= free_bytes for estimate in found):
         return None
-    return SparseFactor(own, tiles, room, sum(estimate.work for estimate in found))
+    return SparseFactor(own, tiles, free_bytes, sum(estimate.work for estimate in found))
 
 
 def _local_part(problem: Problem) -> Problem:

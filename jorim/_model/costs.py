@@ -48,7 +48,7 @@ class Costs:
         return block * (2 * self.F + block * (29 * self.m + 15 * self.q))
 
 
-def require_room_for_rank(problem: Problem, rank: int) -> None:
+def require_memory_for_rank(problem: Problem, rank: int) -> None:
     """Refuse what would end in an allocator's error, or in the system killing the process."""
     needed = _BLOCKS * rank * sum(problem._inverse_shape) * problem.dtype.itemsize
     if needed > (limit := device_memory() * (jax.device_count() if is_sharded(problem) else 1)):

@@ -21,7 +21,7 @@ _LOCAL = 0.9
 """The length of the mean of exp(2πi·x/N), for a row of |A|² that is spread over N/14 pixels."""
 
 _LEAST_REGIONS = 6
-"""A row is local only if the image has room for this many like it."""
+"""A row is local only if this many like it fit into the image."""
 
 _WIDEST_ROW = 512
 """Longer rows are those of a large scan, whose pattern would be costly even to look at."""

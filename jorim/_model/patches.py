@@ -106,10 +106,10 @@ class _Routes:
         """Classes of tiles of about one size, each with its cheapest patches that fit."""
         sizes = _sizes(self.tiles._asdict())
         classes = _groups(sizes, lambda s: tile_work(s["rows"], s["columns"]))
-        room = min(memory_limit(max_bytes), _WORKSPACE)
-        return [(members, self._cheapest(members, room)) for members in classes]
+        free_bytes = min(memory_limit(max_bytes), _WORKSPACE)
+        return [(members, self._cheapest(members, free_bytes)) for members in classes]
 
-    def _cheapest(self, members: np.ndarray, room: float) -> Estimate:
+    def _cheapest(self, members: np.ndarray, free_bytes: float) -> Estimate:
         found: list[Estimate] = []
         for from_entries in (False, True) if self.parts else (False,):
             least = math.inf
@@ -120,10 +120,10 @@ class _Routes:
                     break
                 found.append(new)
                 least = min(least, new.work)
-                if new.bytes > room or new.work > 2 * least:
+                if new.bytes > free_bytes or new.work > 2 * least:
                     break
         smallest = min(estimate.bytes for estimate in found)
-        return min(estimate for estimate in found if estimate.bytes <= max(room, smallest))
+        return min(estimate for estimate in found if estimate.bytes <= max(free_bytes, smallest))
 
     def _estimate(self, members: np.ndarray, size: int, from_entries: bool) -> Estimate:
         patches = self._patches(members, size)

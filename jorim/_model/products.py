@@ -54,8 +54,8 @@ class Model:
     """The products of one problem. It is built inside traced code, where that costs nothing.
 
     A measurement that is not observed is replaced by noise of variance 1 that P ignores. That
-    changes neither f nor the optimum, and keeps S regular. All that a solver need do about the mask
-    is to `restrict` its starts and its result. It need know nothing of offsets or pairs, since
+    changes neither f nor the optimum, and keeps S invertible. All that a solver need do about the
+    mask is to `restrict` its starts and its result. It need know nothing of offsets or pairs, since
     `problem` is kept in its `reduced` form.
     """
 

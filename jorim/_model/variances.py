@@ -20,7 +20,7 @@ _UNIT_GAP = 1e3
 """Sensors of one kind leave no gap as wide as this factor among their variances."""
 
 _MOST_UNITS = 10
-"""Variances from 1 down to `_FLAT` have room for no more groups than this."""
+"""Variances from 1 down to `_FLAT` form at most this many groups."""
 
 _FLAT = 1e-28
 """Below this share of the largest variance, a channel holds only double-precision rounding."""

@@ -77,6 +77,6 @@ def _columns(moments: Moments) -> tuple[Array, ...]:
     unexplained = moments._squares / moments.count - dots(T.T, T.T)
     unexplained -= frozen(jnp.minimum(unexplained, 0))  # rounding, which changes no derivative
     A = jnp.where(missing[:m, None], jnp.nan, jnp.hstack([factor.L, mean[:m, None]]))
-    sound = frozen(is_finite(moments) & ~_underflows(moments))
-    T = nan_unless(sound, jnp.hstack([T, mean[m:, None]]))
+    valid = frozen(is_finite(moments) & ~_underflows(moments))
+    T = nan_unless(valid, jnp.hstack([T, mean[m:, None]]))
     return A, T, missing[m:], unexplained, frozen(factor.shift * jnp.diag(covariance).real)

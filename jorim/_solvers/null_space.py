@@ -38,7 +38,7 @@ _MOST_BIAS = 1e-2
 def range_tangent(
     problem: Problem, tangents: Problem, Y: Array, preconditioner: Operator, rtol: Any
 ) -> Array | None:
-    """C = dS·Z. It is zero if S is regular, and None if these tangents cannot move its range."""
+    """C = dS·Z. It is zero if S is invertible, and None if these tangents cannot move its range."""
     if not may_move_range(tangents):
         return None
     Z = _preimage(*frozen((problem, Y)), preconditioner, rtol)[0]
@@ -75,8 +75,8 @@ def with_ridge(
     vDv, vSv = reductions([jnp.real(jnp.conj(v) * w) / _PROBES for w in (D * v, r - D * v)])
     top, least = reductions(maxima=[null_level, jnp.where(null_level > 0, -null_level, -jnp.inf)])
     is_singular = vDv > jnp.minimum(vSv, 0.25)  # one eigenvalue λ < 1 exceeds both
-    sound = ~is_singular | ((vSv <= _MOST_BIAS) & (top == -least) & jnp.all(end.converged))
-    ridge = nan_unless(sound, jnp.where(is_singular, null_level, 0))
+    valid = ~is_singular | ((vSv <= _MOST_BIAS) & (top == -least) & jnp.all(end.converged))
+    ridge = nan_unless(valid, jnp.where(is_singular, null_level, 0))
     return jnp.where(is_singular, correction, 0), ridge, jnp.where(is_singular, tightest, rtol)
 
 

@@ -13,7 +13,7 @@ from jorim._core.rng import seed_from
 from jorim._core.typing import ScalarLike
 from jorim._covariance.base import Preconditioner
 from jorim._covariance.choice import Attempt, Request, for_given_preconditioner, for_update
-from jorim._model.costs import require_room_for_rank
+from jorim._model.costs import require_memory_for_rank
 from jorim._model.products import may_be_singular
 from jorim._model.reduction import with_fastest_products
 from jorim._problem.problem import Problem
@@ -153,7 +153,7 @@ def solve_quietly(
     def run(attempt: Attempt) -> tuple[Solution, Sensitivity]:
         if attempt.method.factorizes:
             return dense_solution(fixed, rank, tolerances, None if probes is None else count, seed)
-        require_room_for_rank(problem, rank)
+        require_memory_for_rank(problem, rank)
         used = attempt.method.for_lobpcg(known) if given is None else Preconditioner(given, None)
         limited = tolerances._replace(max_iterations=attempt.steps)
         shaping = options._replace(growing=attempt.growing)

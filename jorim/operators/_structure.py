@@ -2,7 +2,7 @@
 
 Outside this package and the file format, nothing looks at an operator's class: it asks here. The
 answers follow from classes and shapes, so they hold under `jit` and after any change of the arrays.
-Only `is_diagonalised`, and what rests on it, reads values; it does so anew at each call.
+Only `is_diagonalised`, and what rests on it, reads values; it does so again at each call.
 """
 
 import math

@@ -74,7 +74,7 @@ class Folds:
         powers = np.diagonal(self.sums(self.everything, self.total, centre)[0]).real
         if not powers.any():
             return Choice(np.nan), False
-        # The grid has room for every λ that is kept, so that no fold's M has to be stored.
+        # The grid covers every λ that is kept, so that no fold's M has to be stored.
         least_count = min(self.counts[labels != label].sum() for label in np.unique(labels))
         least, most = _EPS * powers.mean() / self.counts.sum(), powers.sum() / least_count
         grid = log_grid(least**0.5 / SEARCH_MARGIN, most**0.5 * SEARCH_MARGIN)

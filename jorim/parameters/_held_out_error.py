@@ -38,7 +38,7 @@ def _tall_svd(B: np.ndarray, floor: Any) -> tuple[np.ndarray, np.ndarray, np.nda
     """U, σ and V for the σ above `floor`, from BᴴB, in a fifth of the time of LAPACK's SVD.
 
     BᴴB resolves only the larger σ. Those are deflated, and the others found in the same way from
-    what is left of B, so that data on a baseline or in mixed units lose no accuracy.
+    what is left of B, so that data with a large mean or in mixed units lose no accuracy.
     """
     values, V = np.linalg.eigh(_adjoint(B) @ B)
     resolved = values > max(_GRAM_RANGE * values.max(initial=0), floor**2)

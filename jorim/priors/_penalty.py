@@ -141,7 +141,7 @@ def _covariance(L: Operator, ridge: Array | None, limit: float) -> Operator:
             return Dense(matrix)
         if not is_traced(ridge) and (matrix := sparse_matrix(L)) is not None:
             precision = SparsePrecision(matrix, L.dtype)
-            _require_regular(precision.norm > 0 or bool(ridge), ridge)
+            _require_invertible(precision.norm > 0 or bool(ridge), ridge)
             if factors_fit(precision.gram, precision.norm**2 or 1, max(limit, _SMALL_FACTORS)):
                 inverse, span = _sparse_inverse(precision, ridge)
                 _check(span, _MATRIX_SPAN, ridge, L.dtype)
@@ -159,7 +159,7 @@ def _check(span: Any, allowed: float, ridge: Array | None, dtype: Any) -> None:
     """`span` is the largest variance over the least, or 0 if the largest is infinite."""
     if is_traced(span):
         return
-    _require_regular(span > 0, ridge)
+    _require_invertible(span > 0, ridge)
     if float(span) * epsilon(dtype) > allowed:
         advice = "Pass a larger ridge" + ", or use float64" * is_single(dtype)
         warnings.warn(
@@ -169,8 +169,8 @@ def _check(span: Any, allowed: float, ridge: Array | None, dtype: Any) -> None:
         )
 
 
-def _require_regular(regular: Any, ridge: Array | None) -> None:
-    if regular:
+def _require_invertible(invertible: Any, ridge: Array | None) -> None:
+    if invertible:
         return
     if ridge is None:
         raise ValueError("L must not be zero, unless ridge is positive")
@@ -187,12 +187,15 @@ def _squared_ridge(squares: Array, ridge: Array | None, floor: float) -> tuple[A
     """
     zero = floor**2 * jnp.max(squares)
     if ridge is not None:
-        shift, regular = ridge**2, jnp.min(squares) + ridge**2 > zero
+        shift, invertible = ridge**2, jnp.min(squares) + ridge**2 > zero
     else:
         least = jnp.min(jnp.where(squares > zero, squares, jnp.max(squares)))
-        shift, regular = jnp.where(jnp.min(squares) > zero, 0, _RIDGE_SHARE**2 * least), least > 0
+        shift, invertible = (
+            jnp.where(jnp.min(squares) > zero, 0, _RIDGE_SHARE**2 * least),
+            least > 0,
+        )
     shifted = frozen(squares + shift)
-    return shift, jnp.where(regular, divide(jnp.max(shifted), jnp.min(shifted)), 0)
+    return shift, jnp.where(invertible, divide(jnp.max(shifted), jnp.min(shifted)), 0)
 
 
 @compiled()
@@ -232,7 +235,7 @@ def _sparse_inverse(precision: SparsePrecision, ridge: Array | None) -> tuple[Op
     """The covariance, and its condition number."""
     chosen = 0.0 if ridge is None else float(ridge)
     if chosen <= precision.floor and precision.has_null_space():
-        _require_regular(ridge is None, ridge)
+        _require_invertible(ridge is None, ridge)
         chosen = _RIDGE_SHARE * precision.least_nonzero_singular_value()
     factorization = precision.factorization(chosen)
     solve = factorization.solver()

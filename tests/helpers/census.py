@@ -102,7 +102,7 @@ def report(found):
     print(f"{len(alarms)} of {sum(o.ordinary for o in found)} ordinary ones unconverged")
     worse = [o for o in found if not o.harm <= o.rounding]
     blamed = [o for o in found if o.status > jorim.Status.PRECISION]
-    print(f"{len(worse)} worse than P; {len(blamed)} blame a sound input")
+    print(f"{len(worse)} worse than P; {len(blamed)} blame a valid input")
     listed = {"wrong": wrong, "unconverged": alarms, "worse": worse, "blamed": blamed}
     for what, group in listed.items():
         for o in group:

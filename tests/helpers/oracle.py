@@ -73,9 +73,9 @@ class Oracle:
 
     def _minimise(self):
         U, s, Vh = svd(self.C)
-        regular = s > 1e-14 * s[0]
-        self._left, values, right = svd(self.B @ Vh[regular].conj().T)
-        self._right = values[:, None] * (right / s[regular]) @ U[:, regular].conj().T
+        nonzero = s > 1e-14 * s[0]
+        self._left, values, right = svd(self.B @ Vh[nonzero].conj().T)
+        self._right = values[:, None] * (right / s[nonzero]) @ U[:, nonzero].conj().T
         self.gains = np.pad(values**2, (0, min(self.P.shape) + 1 - len(values)))
         self.f0 = self.risk(0 * self.P)
 

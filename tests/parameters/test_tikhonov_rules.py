@@ -49,8 +49,8 @@ def test_gcv_is_the_minimum_of_its_definition(name):
     A, matrix, b, _ = case(name)
     eta = float(gcv(A, b))
     smallest = max(np.linalg.svd(matrix, compute_uv=False)[-1], 1e-4)
-    rivals = [*np.geomspace(2 * smallest, 10, 60), 0.99 * eta, 1.01 * eta]
-    assert gcv_score(matrix, b, eta) <= min(gcv_score(matrix, b, rival) for rival in rivals)
+    others = [*np.geomspace(2 * smallest, 10, 60), 0.99 * eta, 1.01 * eta]
+    assert gcv_score(matrix, b, eta) <= min(gcv_score(matrix, b, other) for other in others)
 
 
 def test_gcv_is_not_misled_by_one_small_coefficient():

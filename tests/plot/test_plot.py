@@ -35,8 +35,8 @@ def test_risk_stops_at_the_rank_in_use():
 
 def test_risk_labels_its_curves_on_the_given_axes():
     _, ax = pyplot.subplots()
-    assert plot.risk({"update": SOLUTION, "rival": [100, 50, 0]}, ax=ax) is ax
-    assert [text.get_text() for text in ax.get_legend().texts] == ["update", "rival"]
+    assert plot.risk({"update": SOLUTION, "other": [100, 50, 0]}, ax=ax) is ax
+    assert [text.get_text() for text in ax.get_legend().texts] == ["update", "other"]
     assert ax.get_yscale() == "linear"
 
 

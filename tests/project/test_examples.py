@@ -49,8 +49,8 @@ def learned_prior_is_best(errors):
 
 
 def dead_detectors_are_repaired(errors):
-    sound, stale, _, repaired = errors["dead"].values()
-    assert stale > 5 * sound and repaired < 1.5 * sound
+    healthy, stale, _, repaired = errors["dead"].values()
+    assert stale > 5 * healthy and repaired < 1.5 * healthy
 
 
 def kappa_is_found(results):

@@ -78,8 +78,8 @@ def test_chosen_pixels_predict_faces_better_than_those_of_pysensors(data_folder)
     learned, others = np.split(faces[np.random.default_rng(0).permutation(400)], [320])
     order = select(jorim.Problem.from_pairs(learned, learned, 0.04, affine=True), 200).order
     learned, others = (part - learned.mean(axis=0)[None] for part in (learned, others))
-    for count, rival in {10: 0.103, 25: 0.090, 50: 0.077, 100: 0.067, 200: 0.058}.items():
+    for count, published in {10: 0.103, 25: 0.090, 50: 0.077, 100: 0.067, 200: 0.058}.items():
         pixels = np.asarray(order[:count])
         cross = learned[:, pixels].T @ learned / 320
         weights = np.linalg.solve(cross[:, pixels] + 0.04**2 * np.eye(count), cross)
-        assert np.sqrt(np.mean((others[:, pixels] @ weights - others) ** 2)) < rival - 0.003
+        assert np.sqrt(np.mean((others[:, pixels] @ weights - others) ** 2)) < published - 0.003

@@ -14,7 +14,7 @@ from jorim.operators import Convolution
 
 
 def operations(jaxpr):
-    """The number of primitive operations, with each call of a function counted anew."""
+    """The number of primitive operations, with each call of a function counted again."""
     total = 0
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
         nested = [

@@ -159,7 +159,7 @@ def assert_honest(name, solution, accuracy, oracle, rounding, recipe):
     rcond = null_threshold(name, solution.f.dtype)
     f, best = oracle.risk_of(solution), oracle.f_above(rcond, recipe.rank)
     assert f <= oracle.f0 + rounding, f"{name} is worse than P"
-    assert solution.status <= jorim.Status.PRECISION, f"{name} blames a sound input"
+    assert solution.status <= jorim.Status.PRECISION, f"{name} blames a valid input"
     if solution.converged:
         allowed = accuracy * min(best, oracle.gains[: recipe.rank].sum())
         assert f - best <= allowed + rounding, f"{name} is not within its accuracy"

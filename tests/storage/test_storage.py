@@ -84,7 +84,7 @@ def test_round_trip_of_corner_cases(op, path):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_files_of_version_1_still_open(kind):
-    """The files are never written anew. test_kinds.py holds these operators to their matrices."""
+    """The files are never written again. test_kinds.py holds these operators to their matrices."""
     for dtype in (np.float64, np.complex128):
         op, _ = KINDS[kind](dtype)
         assert_identical(load(STORED / f"{kind}_{dtype.__name__}.npz"), op, 1e-14)

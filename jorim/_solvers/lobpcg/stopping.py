@@ -182,8 +182,8 @@ def _measure_risk(
     unbiased = ~known.gives_up & has_gap(ritz.gains, known.wanted)
     unbiased &= options.rank == 0 or jnp.vdot(X[:, -1], X[:, -1]) != 0  # no column was dropped
     precise = known.f > ROUNDOFF**2 * epsilon(model.dtype) ** 0.5 * known.f_of_P
-    afresh = functools.partial(risk_samples, model, X, Y, count, setup.seed)
-    return mean_and_error(when(~(unbiased & precise), afresh, known.samples))
+    recomputed = functools.partial(risk_samples, model, X, Y, count, setup.seed)
+    return mean_and_error(when(~(unbiased & precise), recomputed, known.samples))
 
 
 def _missed(

@@ -20,7 +20,7 @@ from jorim._core.control import compiled, frozen, while_loop
 from jorim._core.rng import Seed, seed_from
 from jorim._core.typing import ScalarLike
 from jorim._linalg.columns import dots, eigh, fit_columns, inner, orthonormalizer
-from jorim._model.costs import require_room_for_rank
+from jorim._model.costs import require_memory_for_rank
 from jorim._model.products import Model, may_be_singular
 from jorim._model.variances import data_deviations, product_rounding
 from jorim._problem.problem import Problem
@@ -120,7 +120,7 @@ def rank_update(
         `LSQR`, `CG`, `LBFGS` and `Cholesky` are the inner solvers.
     """
     rank = as_rank(problem, rank)
-    require_room_for_rank(problem, rank)
+    require_memory_for_rank(problem, rank)
     if init is not None:
         require_solution(problem, init, "init", rank)
     plan = _plan(problem, inner, key, probes, progress)

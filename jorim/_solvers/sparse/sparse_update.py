@@ -111,15 +111,15 @@ def sparse_update(
     count = q * min(given, m) if is_count else count_entries(given)
     held = _COPIES * (count + rank * (q + m)) * problem.dtype.itemsize + _INDEX_BYTES * count
 
-    def require_room(more: float) -> None:
+    def require_more_memory(more: float) -> None:
         what = f"sparse_update with {count:,} weights"
         require_memory(int(held + more), max_bytes, what, "Use fewer weights for each pixel")
 
-    require_room(0)
+    require_more_memory(0)
     tiles = placed(problem, given, max_bytes) if is_count else as_tiles(given, problem)
     if tiles.columns.nnz * 2 > count:
         held += _SLICED_BYTES * count
-    batches = plan(about_mean(problem), tiles, memory_limit(max_bytes) - held, require_room)
+    batches = plan(about_mean(problem), tiles, memory_limit(max_bytes) - held, require_more_memory)
 
     V, reason = _directions(problem, rank, progress)
     weights = optimal_weights(problem, batches, V, "sparse_update" if progress else None)

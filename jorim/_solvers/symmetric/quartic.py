@@ -59,7 +59,7 @@ def best_first(model: Model, X: Array) -> tuple[Array, Array]:
 def gauged(model: Model, units: Units, z0: Array) -> Callable[[Array], Array]:
     """The quartic, plus the penalty ‖X₀ᴴX − XᴴX₀‖²/‖X₀‖⁴ for the X₀ of `z0`.
 
-    XQ gives the same XXᴴ for any unitary Q. The penalty fixes Q, so that the Hessian is regular.
+    XQ gives the same XXᴴ for any unitary Q. The penalty fixes Q, so that the Hessian is invertible.
     """
     quartic, plain = units.quartic(model), Units(jnp.ones_like(units.X), units.f)
 

@@ -18,7 +18,7 @@ from jorim._core.typing import ScalarLike
 from jorim._linalg.columns import dots, inner
 from jorim._linalg.krylov import implicit_solve, tightest_rtol
 from jorim._linalg.perturbation import rotation
-from jorim._model.costs import require_room_for_rank
+from jorim._model.costs import require_memory_for_rank
 from jorim._model.products import Model
 from jorim._problem.problem import Problem
 from jorim._problem.status import warn_unless_converged
@@ -87,7 +87,7 @@ def symmetric(
         `solve` finds the best update without this constraint.
     """
     rank = as_rank(problem, rank)
-    require_room_for_rank(problem, rank)
+    require_memory_for_rank(problem, rank)
     if problem._inverse_shape[0] != problem._inverse_shape[1]:
         name, shape = (
             ("A", problem.shape) if problem.target is None else ("P", problem._inverse_shape)

@@ -20,7 +20,7 @@ def route(request, monkeypatch):
     """Forces one of the two routes, in several patches. Small problems would take a single one."""
     from_entries = request.param == "entries"
 
-    def chosen(routes, members, room):
+    def chosen(routes, members, free_bytes):
         return routes._estimate(members, 5, from_entries)
 
     monkeypatch.setattr(patches._Routes, "_cheapest", chosen)

@@ -78,7 +78,7 @@ def test_a_bad_option_is_named(solver, name, value):
         solver(jorim.Problem(A, 1.0), 2, **{name: value})
 
 
-def sound(size):
+def valid(size):
     A = with_spectrum(np.random.default_rng(0), size, size, np.geomspace(1, 1e-3, size))
     return completed(size, A, 0.1, var=1, cov=np.eye(size), mean=1, P=A.T)
 
@@ -92,7 +92,7 @@ def spoilt(array, value):
 @pytest.mark.parametrize("name", ["A", "eta", "mean", "var", "cov", "factor", "P", "noise_cov"])
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_input_that_is_not_finite_is_refused(name, value):
-    arguments = sound(4) | {"factor": np.ones((4, 2)), "noise_cov": np.eye(4)}
+    arguments = valid(4) | {"factor": np.ones((4, 2)), "noise_cov": np.eye(4)}
     with pytest.raises(ValueError, match=f"^{name} must be finite"):
         problem_from(**arguments | {name: spoilt(arguments[name], value)})
 
@@ -132,7 +132,7 @@ def fails(route, problem, status, match):
 @pytest.mark.parametrize("name", ["A", "eta", "mean", "var", "cov", "P"])
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_under_jit_input_that_is_not_finite_ends_promptly(route, name, value):
-    arguments = sound(route.size)
+    arguments = valid(route.size)
     problem = unchecked(route.wrap, arguments | {name: spoilt(arguments[name], value)})
     assert fails(route, problem, Status.NOT_FINITE, "NaN or infinity").iterations <= 3
 
@@ -141,7 +141,7 @@ def test_under_jit_input_that_is_not_finite_ends_promptly(route, name, value):
 @every_route
 @pytest.mark.parametrize("fault", ["negative variance", "triangular", "negative", "one negative"])
 def test_under_jit_an_invalid_covariance_gets_a_status(route, fault):
-    size, arguments = route.size, sound(route.size)
+    size, arguments = route.size, valid(route.size)
     strongest = np.linalg.svd(arguments["A"])[2][0]
     arguments |= {
         "negative variance": {"var": spoilt(arguments["var"], -1e-3)},
@@ -158,7 +158,7 @@ def test_under_jit_an_invalid_covariance_gets_a_status(route, fault):
 @pytest.mark.sample("closed_form")
 @small_routes
 def test_a_wrong_adjoint_gets_a_status(route):
-    M = jnp.asarray(sound(20)["A"])
+    M = jnp.asarray(valid(20)["A"])
 
     def problem(wrong):
         wrong = jnp.asarray(wrong)
@@ -251,7 +251,7 @@ def test_the_limit_on_memory_can_be_moved():
 @pytest.mark.slow
 @every_route
 def test_new_values_compile_nothing_and_leave_nothing_behind(route, caplog):
-    arguments = sound(route.size) | {"var": 0.5 ** np.arange(route.size), "cov": 0, "P": 0}
+    arguments = valid(route.size) | {"var": 0.5 ** np.arange(route.size), "cov": 0, "P": 0}
 
     def call(eta):
         given = completed(route.size, **arguments | {"eta": eta})
