@@ -142,13 +142,13 @@ def learn(
         if eta is None:
             least = epsilon(dtype) ** 0.5 * np.maximum(np.linalg.norm(factor, axis=0), 1)
             least = np.maximum(least, resolution / 2 / spread)
-            # The frames hold the noise already. But k frames of m sensors can show as little as
-            # (1 − √(m/k))² of a variance (Marchenko and Pastur), and the ridge adds the rest.
-            shown = max(1 - m**0.5 / abs(R[0, 0]), 0) ** 2
-            shares = _NOISE_SHARE, (1 - shown) ** 0.5
-            noise, ridge = (np.maximum(share * errors, least) for share in shares)
+            noise = np.maximum(_NOISE_SHARE * errors, least)
         else:
-            noise = ridge = np.where(usable, eta / spread, 1)
+            noise = least = np.where(usable, eta / spread, 1)
+        # The frames hold the errors already. But k frames of m sensors can show as little as
+        # (1 − √(m/k))² of a variance (Marchenko and Pastur), and the ridge adds the rest.
+        shown = max(1 - m**0.5 / abs(R[0, 0]), 0) ** 2
+        ridge = np.maximum((1 - shown) ** 0.5 * errors, least)
         ridge, noise = (x.astype(real_dtype(dtype)) for x in (ridge, noise))
         mean = R[0, 1:] / R[0, 0]
         return Gaussian(mean.astype(dtype), factor.astype(dtype), ridge, noise, usable, projected)

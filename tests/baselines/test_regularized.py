@@ -52,7 +52,8 @@ def test_tikhonov_for_a_large_sparse_matrix_stores_no_inverse():
     expected = scipy.sparse.linalg.spsolve(A.T @ A + 0.01 * scipy.sparse.eye_array(n), A.T @ b)
     np.testing.assert_allclose(R @ b, expected, atol=1e-8)
     assert max(leaf.size for leaf in jax.tree.leaves(R)) < 300 * n
-    assert np.isnan(tikhonov(A, 0.1, max_iterations=3) @ b).all()
+    without_preconditioner = tikhonov(A, 0.1, max_bytes=0, max_iterations=3)
+    assert np.isnan(without_preconditioner @ b).all()
 
 
 @pytest.mark.parametrize("max_bytes", [2**30, 0], ids=["stored", "inner solve"])

@@ -48,6 +48,15 @@ def test_fewer_frames_than_sensors():
 
 
 @pytest.mark.slow
+def test_few_frames_with_many_gaps_and_a_given_eta_raise_no_false_alarms():
+    """What is filled in is then less accurate than the noise, which the monitor must allow for."""
+    frames = recording(32)
+    frames[np.random.default_rng(0).random(frames.shape) < 0.12] = np.nan
+    good = recording(100, seed=1)
+    assert Monitor.from_recordings(frames, 0.05).check(good).faulty.sum() <= 2
+
+
+@pytest.mark.slow
 def test_a_long_recording_with_a_progress_bar(capsys):
     monitor = Monitor.from_recordings(damaged(recording(6000)), progress=True)
     assert_as_good_as_the_model(monitor)
