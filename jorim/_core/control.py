@@ -89,14 +89,17 @@ def compiled(
                         return nested(*args, **kwargs)
                     if traced:  # by `vmap` or `grad` without `jit`: it runs now, perhaps on a batch
                         return run_alone(lambda: nested(*args, **kwargs))
-                flat = list(args)
+                flat, awaited = list(args), False
                 for index, value in enumerate(args):
                     if isinstance(value, Pytree) and index not in static_places:
                         flat[index] = flattened(value)
+                        awaited |= flat[index].is_awaited
                 program = outermost(_has_no_accelerator() or runs_on_cpu((flat, kwargs)))
-                if not (batched or iterative):
-                    return program(*flat, **kwargs)
-                return run_heavy(functools.partial(program, *flat, **kwargs))
+                if batched or iterative:
+                    result = run_heavy(functools.partial(program, *flat, **kwargs))
+                else:
+                    result = program(*flat, **kwargs)
+                return jax.block_until_ready(result) if awaited else result
 
         def run_heavy(program: Callable[[], Any]) -> Any:
             if batched:

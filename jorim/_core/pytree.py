@@ -24,6 +24,7 @@ class Pytree:
 
     _static: frozenset[str] = frozenset()
     _is_own: ClassVar[bool] = True  # whether the class is this library's, and not a user's
+    _is_awaited: ClassVar[bool] = False  # whether a program must end before this may be dropped
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
@@ -78,8 +79,8 @@ class Flat:
     as long as the product with one frame.
     """
 
-    def __init__(self, parts: tuple[list[Any], Any]) -> None:
-        self.parts = parts
+    def __init__(self, parts: tuple[list[Any], Any], is_awaited: bool) -> None:
+        self.parts, self.is_awaited = parts, is_awaited
 
 
 jax.tree_util.register_pytree_node(
@@ -91,14 +92,15 @@ def flattened(tree: Pytree) -> Flat:
     """`tree` as a `Flat`, which it keeps unless a user could change some node, such as a list."""
     if (flat := getattr(tree, "_flat", None)) is not None:
         return flat
-    fixed = []
+    fixed, awaited = [], []
 
     def note(node: Any) -> bool:
         own = isinstance(node, Pytree) and node._is_own
         fixed.append(own or node is None or isinstance(node, tuple))
+        awaited.append(own and node._is_awaited)
         return False
 
-    leaves, _ = (flat := Flat(jax.tree.flatten(tree, is_leaf=note))).parts
+    leaves, _ = (flat := Flat(jax.tree.flatten(tree, is_leaf=note), any(awaited))).parts
     if sum(fixed) + len(leaves) == len(fixed):
         object.__setattr__(tree, "_flat", flat)
     return flat

@@ -169,7 +169,7 @@ def _better_than_nystrom(problem: Problem, request: Request) -> tuple[Method | N
     edge, wrong = len(corrected.layout.edge), len(corrected.layout.wrong)
     if not request.is_direct:  # it has no second attempt
         return corrected, 0 < edge < wrong
-    least, greatest = spectral_range(problem)
+    least, greatest = spectral_range(problem, white=True)
     condition = greatest / least
     is_slow = condition > _SLOW_CONDITION and condition**0.5 * request.step > corrected.work
     return corrected, is_slow and problem.shape[0] > _SKETCH_SUFFICES

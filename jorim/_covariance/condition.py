@@ -29,16 +29,19 @@ _FEW_DEAD = 0.05
 """With a smaller share of dead pixels, a filter that is otherwise exact is hard to beat."""
 
 
-def spectral_range(problem: Problem) -> tuple[float, float]:
+def spectral_range(problem: Problem, *, white: bool = False) -> tuple[float, float]:
     """Rough bounds on the eigenvalues of S₀/η², for a blur. NumPy finds them without compiling.
 
-    Edges can make a blur singular, unless its response has a positive real part throughout.
+    Edges can make a blur singular, unless its response has a positive real part throughout. With
+    `white`, the prior is replaced by a white one of the same variance. That predicts the steps with
+    a plain filter better, since the filter's errors are local, and a smooth prior's peak is not.
     """
     prior, blur = without_columns(problem).prior, as_convolution(problem.A)
     assert blur is not None
     kernel = as_convolution(prior.cov)
     signal: Any = 0.0 if prior.var is None else float(np.asarray(prior.var))
     signal = signal + (0 if kernel is None else np.abs(_response(kernel)))
+    signal = np.mean(signal) if white else signal
     response, noise = _response(blur), np.median(np.asarray(problem.eta, float)) ** 2
     least, greatest = response.real.clip(0) ** 2 * signal, np.abs(response) ** 2 * signal
     return 1 + float(least.min() / noise), 1 + float(greatest.max() / noise)

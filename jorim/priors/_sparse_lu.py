@@ -90,6 +90,8 @@ def _revived(factorization: Factorization) -> Solver:
 class SparseInverse(Host):
     """The operator that keeps the factors alive, as does each copy that JAX makes of it."""
 
+    _is_awaited = True  # or a call could return, and the factors be freed, before its program runs
+
     def __init__(self, factorization: Factorization) -> None:
         self._keep(factorization.solver())
         super().__init__(factorization)

@@ -19,10 +19,10 @@ SKEW, WIDE = np.diag([3.0, 2, 2, 1, 0]) / 8, (20, 20)
 ALIVE = np.random.default_rng(3).uniform(size=400) > 0.02
 
 
-def planned(size, eta, max_iterations=1000, psf=SKEW):
+def planned(size, eta, max_iterations=1000, psf=SKEW, prior=None):
     """The attempts of a direct call, for a blur with dead pixels."""
     alive = np.random.default_rng(0).uniform(size=(size, size)) > 0.02
-    problem = jorim.Problem(Convolution(psf, alive.shape), eta, observed=alive)
+    problem = jorim.Problem(Convolution(psf, alive.shape), eta, prior=prior, observed=alive)
     request = choice.Request(step_work(problem, 6), max_iterations, False, True)
     return [(type(a.method), a.steps) for a in choice.for_update(problem, request)]
 
@@ -31,6 +31,8 @@ def test_a_blur_compiles_a_second_program_only_once_the_first_has_run_for_longer
     assert planned(48, 0.01)[0] == planned(72, 0.03)[0] == (Sketched, 1000)
     assert planned(72, 0.003)[0] == (CorrectedFilter, 120)
     assert planned(72, 0.003, psf=np.diag([0.1, 0.7, 0.2]))[0] == (Sketched, 1000)
+    smooth = jorim.priors.matern((72, 72), 5.0, nu=0.5, variance=1.0)
+    assert planned(72, 0.03, prior=smooth)[0] == (Sketched, 1000)
     (first, steps), (second, _), last = planned(256, 0.03)
     assert (first, second, last) == (Sketched, CorrectedFilter, (Sketched, 1000))
     assert 100 < steps < 300

@@ -182,6 +182,14 @@ def test_factors_above_max_bytes_give_way_to_conjugate_gradients(monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_prior_that_is_dropped_right_after_a_call_is_not_factorised_again():
+    (L, matrix), x = PENALTIES["second differences"](), entries(N)
+    before = _sparse_lu._revived.cache_info()
+    found = from_penalty(L, ridge=0.5, max_bytes=0).cov(x)
+    assert found.is_ready() and _sparse_lu._revived.cache_info() == before
+    assert_close(found, covariance(matrix, 0.5) @ x, 1e-10)
+
+
 def test_sparse_factors_live_as_long_as_some_copy_of_their_operator():
     (L, matrix), x = PENALTIES["second differences"](), entries(N)
     prior = from_penalty(L, ridge=0.5, max_bytes=0)
