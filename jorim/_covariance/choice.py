@@ -24,6 +24,7 @@ from jorim._model.locations import local_grid
 from jorim._model.products import may_be_singular
 from jorim._problem.problem import Problem
 from jorim._problem.status import Status
+from jorim.operators._structure import blur_shapes
 
 # An easy iteration takes this many steps, and this much work beside its products. With these two,
 # the methods change places where their times cross: see the page on performance.
@@ -208,7 +209,8 @@ def _nearly_exact(problem: Problem, max_bytes: float) -> Method | None:
     products = _TRACED_PRODUCTS if is_traced(problem) else _PRODUCTS
     if corrected is not None and corrected.work > products * _INNER_PRODUCTS * costs.A:
         corrected = None
-    small = costs.basis_width <= _DENSE_UP_TO or costs.is_dense
+    # A blur with many PSFs can be as costly to apply as a dense matrix, but is far smaller.
+    small = costs.basis_width <= _DENSE_UP_TO or (costs.is_dense and not blur_shapes(problem.A))
     small |= corrected is not None and corrected.layout.bytes_kept(dtype) > m * n * dtype.itemsize
     return dense if small and dense.fits(max_bytes) else corrected
 

@@ -13,7 +13,7 @@ from jorim._covariance import choice, nystrom
 from jorim._covariance.corrected_filter import CorrectedFilter
 from jorim._covariance.nystrom import Sketched
 from jorim._solvers.iterative import step_work
-from jorim.operators import Convolution
+from jorim.operators import Convolution, VaryingConvolution
 
 SKEW, WIDE = np.diag([3.0, 2, 2, 1, 0]) / 8, (20, 20)
 ALIVE = np.random.default_rng(3).uniform(size=400) > 0.02
@@ -37,6 +37,11 @@ def test_a_blur_compiles_a_second_program_only_once_the_first_has_run_for_longer
     assert (first, second, last) == (Sketched, CorrectedFilter, (Sketched, 1000))
     assert 100 < steps < 300
     assert planned(72, 0.003, max_iterations=5) == [(Sketched, 5)]
+
+
+def test_a_blur_with_many_psfs_is_not_inverted_as_a_dense_matrix():
+    blur = VaryingConvolution(np.ones((17, 17, 19, 19)), (96, 96))
+    assert not choice.for_products(jorim.Problem(blur, 0.0), np.inf).factorizes
 
 
 @pytest.fixture
