@@ -90,18 +90,6 @@ def groups(small):
     _timing.report(_timing.race(contenders), [fair])
 
 
-def filtered_views(sinograms, geometry):
-    """What `fbp` with Hann's window does before it back-projects, in SciPy."""
-    detectors = sinograms.shape[-1]
-    lags = np.arange(-detectors, detectors + 1)
-    kernel = np.convolve(np.sinc(lags) / 2 - np.sinc(lags / 2) ** 2 / 4, [1, 2, 1], "valid") / 4
-    kernel *= np.radians(geometry.angles[1] - geometry.angles[0]) * detectors / geometry.width
-    kernel *= geometry.to_detector / geometry.to_axis
-    across = (np.arange(detectors) - (detectors - 1) / 2) * geometry.width / detectors
-    gamma = np.arctan(across / geometry.to_detector)
-    return scipy.signal.fftconvolve(np.cos(gamma) * sinograms, kernel[None, None], "same", axes=-1)
-
-
 def pairs(data):
     """An update of rank 50 to back-projection, from 600 measured pairs of 90° scans."""
     folder = data / "htc2022"
@@ -110,10 +98,12 @@ def pairs(data):
     A, count = _ct.projector(geometry, SIZE), len(images)
     P = jorim.baselines.fbp(A, filter="hann")
     problem = jorim.Problem.from_pairs(sinograms, images, ETA, P=P)
-    back_projection = sparse_matrix(P.left.left)
+    back_projection = sparse_matrix(P.left.left)  # P weights the rays, filters, and back-projects
+    weights = np.asarray(P.right.values).reshape(1, *A.out_shape)
+    kernel = np.asarray(P.left.right.psf)[None]
 
     def with_numpy():
-        filtered = filtered_views(sinograms, geometry)
+        filtered = scipy.signal.fftconvolve(weights * sinograms, kernel, "same", axes=-1)
         misfits = images.reshape(count, -1) - (back_projection @ filtered.reshape(count, -1).T).T
         return by_eigendecompositions(sinograms.reshape(count, -1), misfits, ETA, RANK)
 
