@@ -41,6 +41,7 @@ def version_of(file):
 
 
 @pytest.mark.parametrize("name", SCANNERS)
+@pytest.mark.sample("uneven and off centre", "a distant fan")
 def test_the_image_from_exact_line_integrals(name):
     A, exact = scanner(name), line_integrals(**SCANNERS[name])
     tolerance = (
@@ -60,6 +61,7 @@ def test_the_sparse_form_is_the_same_map():
         assert_close(found, fbp(free)(b))
 
 
+@pytest.mark.slow
 def test_the_sparse_form_is_saved_with_its_fbp_and_an_update():
     A, rng = scanner("a fan, uneven and off centre", matrix_free=False), np.random.default_rng(0)
     update = LowRank(rng.normal(size=A.shape[1]), rng.normal(size=A.shape[0]))
@@ -227,6 +229,7 @@ def test_a_fan_over_about_half_a_turn_keeps_the_level(arc, most_error):
     assert distance(image[inside], disc[inside]) < most_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["coarse detectors", "uneven and off centre", "a distant fan"])
 def test_the_adjoint_of_a_block_is_that_of_its_columns(name):
     R, images = fbp(scanner(name)), np.random.default_rng(0).normal(size=(np.prod(SHAPE), 2))

@@ -32,6 +32,7 @@ def test_products_entries_and_gaps():
     assert np.isnan(op @ np.array([0, 0, 0, 0, np.nan])).tolist() == (matrix[:, 4] != 0).tolist()
 
 
+@pytest.mark.slow
 def test_a_wide_block_is_multiplied_in_batches_that_overlap(monkeypatch):
     monkeypatch.setattr(_tiled, "_CACHED", 45)
     (op, matrix), X = tiled(), np.arange(35.0).reshape(5, 7) + 0j

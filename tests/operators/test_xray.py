@@ -26,6 +26,7 @@ from jorim.operators import XRay, check_adjoint
 
 
 @pytest.mark.parametrize("name", SCANNERS)
+@pytest.mark.sample("uneven and off centre", "a distant fan")
 def test_exact_line_integrals(name):
     A = scanner(name)
     assert distance(A(blobs()), line_integrals(**SCANNERS[name])) < 0.01

@@ -278,6 +278,7 @@ def test_folds_of_pairs_that_were_centred_get_an_offset():
     assert cross_validate(folds, **rest) == pytest.approx(by_refitting(arguments, groups), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_host_holds_only_a_few_folds_at_a_time():
     data, images = noisy_pairs(50 * 40, 30, 1000)
     folds = [jorim.Moments(data[i::50], images[i::50]) for i in range(50)]

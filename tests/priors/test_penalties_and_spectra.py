@@ -190,6 +190,7 @@ def test_a_prior_that_is_dropped_right_after_a_call_is_not_factorised_again():
     assert_close(found, covariance(matrix, 0.5) @ x, 1e-10)
 
 
+@pytest.mark.slow
 def test_sparse_factors_live_as_long_as_some_copy_of_their_operator():
     (L, matrix), x = PENALTIES["second differences"](), entries(N)
     prior = from_penalty(L, ridge=0.5, max_bytes=0)
@@ -304,6 +305,7 @@ def test_bayes_is_wieners_filter_and_can_be_saved():
     assert_close(jorim.load(io.BytesIO(file.getvalue()))(b), expected, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("boundary", "mean"), [("wrap", None), ("reflect", 5 + entries(N))])
 def test_a_blur_and_a_weak_ridge_in_single_precision(boundary, mean, single_precision):
     (A, blur), (L, matrix) = stencil(abs(LAPLACIAN) / 8, boundary), stencil(LAPLACIAN, boundary)

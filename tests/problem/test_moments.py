@@ -103,9 +103,9 @@ def test_forgetting_in_a_scan_is_weighted_regression():
 
 
 @pytest.mark.usefixtures("single_precision")
-@pytest.mark.sample("1e-12", slow=[])
+@pytest.mark.sample(slow=["1e-12"])
 @pytest.mark.parametrize("unit", [1.0, 1e-12])
-def test_single_pairs_on_a_large_baseline_in_float32(unit):
+def test_single_pairs_with_a_large_mean_in_float32(unit):
     rng = np.random.default_rng(0)
     signal = rng.standard_normal((50_000, 4))
     data = (unit * (1000 + signal)).astype(np.float32)

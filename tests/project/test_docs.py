@@ -34,7 +34,7 @@ def is_illustrated(page):
 def case(page):
     solves_much = ("choices.md", "data.md", "file-format.md", "jax.md", "operators.md")
     solves_much += ("own-matrices.md", "pairs.md", "sensors.md", "transformations.md")
-    solves_much += ("dead-sensors.md", "scanners.md", "targets.md")
+    solves_much += ("choosing-sensors.md", "dead-sensors.md", "scanners.md", "targets.md")
     heavy = is_illustrated(page) or page.name in solves_much
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * heavy)
 

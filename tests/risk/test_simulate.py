@@ -138,6 +138,7 @@ def test_mistakes_are_named():
         simulate(problem, KEY, 0)
 
 
+@pytest.mark.slow
 def test_the_key_is_used_once():
     problem = Problem(Identity(N), 0.1, prior=Prior(cov=THIN @ THIN.T), noise_cov=np.eye(N) + 1)
     with jax.debug_key_reuse(True):

@@ -75,6 +75,7 @@ def test_an_average_reference(banks):
     assert_as_good_as_the_model(Monitor.from_recordings(frames), through=referenced)
 
 
+@pytest.mark.slow
 def test_sensors_that_cannot_be_checked_are_named_and_their_values_are_kept():
     frames = damaged(recording(400))
     frames[:, 2], frames[:, 4] = 7, np.nan

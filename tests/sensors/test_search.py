@@ -25,6 +25,7 @@ def spoilt(count, value):
     return np.where(dead[None], value, frames), frames, np.tile(dead, (100, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "value"), [(9, -9999), (16, 1e37), (9, 0), (11, 16)])
 def test_more_faults_than_an_eighth_are_all_repaired(count, value, monitor):
     b, frames, dead = spoilt(count, value)

@@ -56,6 +56,7 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_no_program_grows_by_a_fifth(name):
     solver, build, size = PROGRAMS[name]

@@ -439,6 +439,7 @@ def test_a_file_that_has_no_bytes_yet_and_does_not_block_is_an_error():
         load(Waiting())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("to_stream", [False, True])
 def test_saving_makes_no_copy_of_a_large_array(to_stream, path):
     op = Dense(np.ones((2**12, 2**11)))

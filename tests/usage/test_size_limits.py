@@ -55,6 +55,7 @@ def test_refusals_need_no_memory(tmp_path):
     assert all("GiB" in message and "raise max_bytes" in message for message in messages)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [jorim.solve, jorim.rank_update, jorim.symmetric])
 def test_a_rank_that_cannot_fit_in_memory_is_refused(solver):
     problem = jorim.Problem(jorim.operators.Identity(10**7), 1.0)

@@ -132,7 +132,7 @@ def test_any_operator_takes_products_and_shows_its_progress(capsys):
     assert "100%" in capsys.readouterr().err
 
 
-@pytest.mark.sample("tiled")
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tiled", "rows"])
 def test_under_jit_and_vmap_with_a_traced_mask(kind):
     arguments, pattern = local_model("varying"), TILED if kind == "tiled" else near(1.5)

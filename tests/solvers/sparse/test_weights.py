@@ -36,7 +36,6 @@ def assert_optimal(solution, regression, pattern, rtol=1e-7):
 
 
 @pytest.mark.sample(
-    "entries-everything-0",
     "products-repair-0",
     "entries-varying-2",
     slow=["entries-*-0", "products-everything-2"],
@@ -53,7 +52,7 @@ def test_a_model(route, name, rank):
 
 
 @pytest.mark.sample(
-    "entries-pairs-False-2", slow=["entries-moments-True-0", "products-moments-False-2"]
+    slow=["entries-pairs-False-2", "entries-moments-True-0", "products-moments-False-2"]
 )
 @pytest.mark.parametrize("rank", [0, 2])
 @pytest.mark.parametrize("affine", [False, True])
@@ -71,7 +70,7 @@ def test_pairs(route, kind, affine, rank):
     assert_optimal(solution, of_pairs(data, images, **options), TILED)
 
 
-@pytest.mark.sample("ragged")
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ragged", "empty", "full", "lost"])
 def test_any_pattern(kind, monkeypatch):
     monkeypatch.setattr(patches, "_COMPILATION", 2e6)  # so that there are several batches
@@ -107,7 +106,7 @@ def camera(levels, noise, affine=False):
     return {"A": A, "eta": noise * levels / 2, "prior": prior, "affine": affine}
 
 
-@pytest.mark.sample("entries-4096-0.003", slow=["*-256-*", "entries-1e-09-0.003"])
+@pytest.mark.sample(slow=["*-256-*", "entries-4096-0.003", "entries-1e-09-0.003"])
 @pytest.mark.parametrize(
     ("levels", "noise"), [(256, 3e-3), (4096, 3e-3), (1e-9, 3e-3), (256, 1e-5)]
 )
@@ -124,7 +123,7 @@ def test_single_precision_is_right_or_says_so(route, levels, noise, recwarn):
         assert solution.f == pytest.approx(f, rel=1e-3)
 
 
-@pytest.mark.sample("entries-0", slow=["products-0", "entries-1"])
+@pytest.mark.sample(slow=["products-0", "entries-1"])
 @pytest.mark.parametrize("rank", [0, 1])
 def test_derivatives_are_those_of_the_fit(route, rank):
     rng = np.random.default_rng(0)

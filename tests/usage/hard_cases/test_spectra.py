@@ -93,8 +93,9 @@ def test_the_best_direction_comes_first_though_orthogonal_to_ones(route):
     assert abs(best @ np.asarray(solution.X)[:, 0]) > 0.999
 
 
+@pytest.mark.slow
 @every_route
-def test_no_noise_with_a_regular_A(route, rng):
+def test_no_noise_with_an_invertible_A(route, rng):
     route.solves(decaying(rng, route.size, 0.5), 0.0, var=0.1 + 0.5 ** np.arange(route.size))
 
 

@@ -21,6 +21,7 @@ def through_bytes(function, *arguments):
     return export.deserialize(export.export(jax.jit(function))(*arguments).serialize())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", STORED, ids=lambda path: path.stem)
 def test_every_stored_kind_for_any_batch_size(path):
     R = jorim.load(path)

@@ -170,6 +170,7 @@ def test_products_at_default_precision_are_found(single_precision):
     assert len(imprecise(lambda A: (A @ A, jnp.convolve(A[0], A[1])))) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_every_product_asks_for_full_precision(name, single_precision):
     assert not imprecise(lambda A: with_products(CALLS[name](A)), name)
