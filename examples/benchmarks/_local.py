@@ -70,7 +70,7 @@ def _against_plain(problem, truth, small):
     b = b + ETA * np.random.default_rng(0).normal(size=len(b))
     ways = {"jorim": _restored(problem, b)}
     _check_optimal(problem, b, ways["jorim"](), 1e-3)
-    if not small:  # with no memory for the sparse factor
+    if not small:  # with no memory for the sparse factor; it may take minutes, and not converge
         ways["Nyström or filter"] = _restored(problem, b, max_bytes=0)
         report(race(ways))
 
