@@ -4,6 +4,7 @@ They set the thresholds that must not depend on units: below which S counts as z
 a column of the update is left out.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import Array, lax
 
 from jorim._core import rng
 from jorim._core.arrays import ROUNDOFF, epsilon
-from jorim._linalg.columns import adjoint, divide, dots, reductions, root
+from jorim._linalg.columns import adjoint, block_width, divide, dots, reductions, root
 from jorim._model.products import Error, Model
 from jorim.operators import Operator
 from jorim.operators._structure import known_diagonal
@@ -30,6 +31,9 @@ _NOISE_SHARE = 1e-4
 
 _PROBES = 4
 """Enough for a variance to within a factor of a few, which is all that a threshold needs."""
+
+_TRACE_PROBES = 32
+"""The standard error of a trace is then at most a quarter of it, even for a matrix of rank one."""
 
 
 def null_scale(model: Model, variances: Array) -> Array:
@@ -91,13 +95,31 @@ def product_rounding(variances: Array, Y: Array, error: Error, gains: Array) -> 
 
 
 def data_deviations(model: Model) -> Array:
-    """An estimate of √diag(S − η²), from diag(AGAᴴ) = E[(Az)∘conj(AGz)] for random z."""
-    Z = rng.uniform(0, (model.n, _PROBES), model.dtype)
-    roots = jnp.sqrt(jnp.abs(model.A @ jnp.hstack([Z, model.G @ Z])))
-    deviations: Any = sum(roots[:, k] * roots[:, k + _PROBES] for k in range(_PROBES)) / _PROBES
+    """An estimate of √diag(S − η²)."""
+    deviations = _deviations(model, lambda Z: model.A @ Z)
     if (noise_cov := model.problem.noise_cov) is None:
         return deviations
     return jnp.hypot(deviations, root(noise_variances(model, noise_cov)))
+
+
+def output_variances(model: Model) -> Array:
+    """diag(TGTᴴ), or an estimate if that would take q products."""
+    if model.problem.target is None and (known := known_diagonal(model.G)) is not None:
+        return jnp.abs(known)
+    # For a smooth prior `_deviations` is far too large. The trace corrects its scale.
+    shares = _deviations(model, model.targeted) ** 2
+    count = min(max(block_width(max(model.n, model.q)), _PROBES), _TRACE_PROBES)
+    W = rng.signs(0, (model.q, count), model.dtype)
+    W = W if model.problem.target is None else model.problem.target.H @ W
+    return divide(shares, shares.sum()) * jnp.abs(dots(W, model.G @ W)).mean()
+
+
+def _deviations(model: Model, times_M: Callable[[Array], Array]) -> Array:
+    """An estimate of √diag(MGMᴴ), from diag(MGMᴴ) = E[(Mz)∘conj(MGz)] for random z."""
+    Z = rng.uniform(0, (model.n, _PROBES), model.dtype)
+    roots = jnp.sqrt(jnp.abs(times_M(jnp.hstack([Z, model.G @ Z]))))
+    total: Any = sum(roots[:, k] * roots[:, k + _PROBES] for k in range(_PROBES))
+    return total / _PROBES
 
 
 def data_size(model: Model) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -10,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jorim._core.arrays import is_traced, on_device
-from jorim._core.control import compiled, frozen, without_derivatives
+from jorim._core.control import compiled, frozen, when, without_derivatives
 from jorim._core.memory import MAX_BYTES, memory_limit, require_memory
 from jorim._core.typing import ArrayLike
 from jorim._linalg.columns import block_width, dots
@@ -20,7 +22,7 @@ from jorim._model.reduction import about_mean, reduced
 from jorim._model.submatrices import Batch
 from jorim._model.variances import underflows
 from jorim._problem.problem import Problem
-from jorim._problem.status import Reason, flag, warn_unless_converged
+from jorim._problem.status import Reason, Status, flag, warn_unless_converged
 from jorim._problem.update import as_rank
 from jorim._risk.risk import PROBES, probes_for, risk
 from jorim._solvers.convergence import SAFETY, Findings, reason_for, rounding_floor
@@ -126,7 +128,10 @@ def sparse_update(
     Z = _as_matrix(weights.Z, batches, problem)
     f, f_error, status, reason = _assessed(problem, Z, weights._replace(Z=[]), reason)
     warn_unless_converged("sparse_update", status, problem.dtype, reason)
-    return SparseSolution(Z, weights.X, weights.Y, f, f_error, weights.gain, status, reason)
+    solution = SparseSolution(Z, weights.X, weights.Y, f, f_error, weights.gain, status, reason)
+    if is_traced(status) or int(status) != Status.CONVERGED:
+        return _no_worse_than_P(problem, solution)
+    return solution
 
 
 def _directions(problem: Problem, rank: int, progress: bool) -> tuple[Any, Any]:
@@ -158,17 +163,25 @@ def _as_matrix(weights: list[Array], batches: list[Batch], problem: Problem) -> 
     return Sparse._from_entries(xp.concatenate(values), np.concatenate(i), np.concatenate(j), shape)
 
 
+def _with_Z(problem: Problem, Z: Sparse) -> Problem:
+    return problem._replace(P=Z if problem.P is None else problem.P + Z)
+
+
+def _probes(problem: Problem, Z: Sparse) -> int | None:
+    """How many probes estimate f of P + Z; None for the exact value."""
+    if probes_for(_with_Z(problem, Z), None) is None:
+        return None
+    return min(max(block_width(max(Z.shape)), _FEWEST_PROBES), PROBES)
+
+
 @compiled()
 def _assessed(
     problem: Problem, Z: Sparse, weights: Weights, reason: Array
 ) -> tuple[Array, Array, Array, Array]:
     """f, its standard error, the status and its `Reason`."""
     plain, (X, Y) = reduced(problem), (weights.X, weights.Y)
-    updated = plain._replace(P=Z if plain.P is None else plain.P + Z)
-    probes = probes_for(updated, None)
-    if probes is not None:
-        probes = min(max(block_width(max(Z.shape)), _FEWEST_PROBES), PROBES)
-    f, f_error = risk(updated, X if X.size else None, Y if X.size else None, probes, 0)
+    updated = _with_Z(plain, Z)
+    f, f_error = risk(updated, X if X.size else None, Y if X.size else None, _probes(plain, Z), 0)
     model = Model(plain)
     if problem._origin.reference(Z) is not None:  # for pairs, η penalises Z too
         f += model.eta**2 @ weights.squares + 2 * jnp.sum(dots(X, Z @ (model.N @ Y)))
@@ -188,3 +201,31 @@ def _assessed(
     own = reason_for(model, value, weights.gain, excess <= allowed, _ACCURACY, findings)
     reason = jnp.maximum(own, reason)
     return f, without_derivatives(f_error, problem), Reason.status(reason), reason
+
+
+def _no_worse_than_P(problem: Problem, solution: SparseSolution) -> SparseSolution:
+    """`solution`, with a zero update if it has not converged and its f exceeds that of P.
+
+    `gain` cannot show this: it comes from the same rounded matrices as the weights. f is computed
+    from the errors of the inverse, without their cancellation. All derivatives stay.
+    """
+    worse, f, f_error = _compared_with_P(*frozen((problem, solution)))
+
+    def replaced(value: Any, new: Array | None = None) -> Any:
+        if not jnp.issubdtype(value.dtype, jnp.inexact):  # the indices of Z
+            return value
+        zero = value - frozen(value)
+        return jnp.where(worse, zero if new is None else zero + new, value)
+
+    Z, X, gain = jax.tree.map(replaced, (solution.Z, solution.X, solution.gain))
+    f, f_error = replaced(solution.f, f), replaced(solution.f_error, f_error)
+    return dataclasses.replace(solution, Z=Z, X=X, gain=gain, f=f, f_error=f_error)
+
+
+@compiled()
+def _compared_with_P(problem: Problem, solution: SparseSolution) -> tuple[Array, Array, Array]:
+    """Whether P alone is better; if so, also its f and the standard error, from the same probes."""
+    plain = reduced(problem)
+    of_P = functools.partial(risk, plain, None, None, _probes(plain, solution.Z), 0)
+    f, f_error = when(~solution.converged, of_P, (solution.f, solution.f_error))
+    return f < solution.f, f, f_error

@@ -31,7 +31,7 @@ from jorim._linalg.columns import adjoint, diagonal, divide, dots, inner, invers
 from jorim._model.products import Model
 from jorim._model.reduction import about_mean
 from jorim._model.submatrices import Batch, map_tiles
-from jorim._model.variances import data_deviations
+from jorim._model.variances import data_deviations, output_variances
 from jorim._problem.problem import Problem, mean_of_unknown
 from jorim._solvers.convergence import SAFETY
 
@@ -129,7 +129,8 @@ def _global_terms(problem: Problem, model: Model, V: Array) -> _Global:
     v, c = _mean_terms(problem, model)
     a = adjoint(V) @ v
     sizes, probes = _squared(H).sum(1), rng.signs(0, (model.m, _PROBES), model.dtype)
-    if model.P is not None:
+    if model.P is not None:  # TGAᴴ and PS are rounded before they cancel, and P adds S's errors
+        sizes += output_variances(model)
         sizes += _squared(model.P @ (data_deviations(model)[:, None] * probes)).mean(1)
     return _Global(V, U, H, a, v - U @ a, c - H @ a, *frozen((sizes, model.eta**2)), probes)
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from gaussian import normal
-from sparse_problems import GRID, SIZE, local_model, near, of_model, of_pairs, update_of
+from sparse_problems import GRID, SIZE, dense, local_model, near, of_model, of_pairs, update_of
 
 import jorim
 from jorim import Problem, Status, sparse_update
@@ -121,6 +121,57 @@ def test_single_precision_is_right_or_says_so(route, levels, noise, recwarn):
     else:
         assert solution.converged and f < 1.005 * regression.f(best)
         assert solution.f == pytest.approx(f, rel=1e-3)
+
+
+def nearly_optimal(eta, target=None):
+    """A very smooth prior, and the P that is optimal for this noise. It averages many pixels."""
+    places = np.indices((16, 16)).reshape(2, -1).T
+    cov = np.exp(-np.sum((places[:, None] - places[None]) ** 2, axis=2) / (2 * 40.0**2))
+    A = dense(camera(1, 0)["A"])
+    P = np.linalg.solve(A @ cov @ A.T + eta**2 * np.eye(256), A @ cov).T
+    return {"A": A, "cov": cov, "P": P if target is None else target @ P, "target": target}
+
+
+def with_noise(eta, cov, **arguments):
+    return arguments | {"eta": eta, "prior": jorim.Prior(cov=cov)}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jorim.ConvergenceWarning")
+@pytest.mark.parametrize("target", [None, np.kron(np.eye(128), np.full((2, 2), 500.0))])
+@pytest.mark.parametrize("eta", [0.005, 0.007, 0.05])
+def test_rounding_errors_that_pass_for_a_gain_do_not_converge(eta, target):
+    arguments, pattern = nearly_optimal(2 * eta, target), near(4.5, (16, 16), tile=4)
+    with jax.enable_x64(False):
+        solution = sparse_update(Problem(**with_noise(eta, **arguments)), pattern)
+    regression = of_model(**with_noise(eta, **arguments))
+    is_right = regression.f(update_of(solution)) < 1.005 * regression.f(regression.fit(pattern))
+    assert is_right or not solution.converged
+    assert solution.converged or eta < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jorim.ConvergenceWarning")
+@pytest.mark.parametrize(("rank", "traced"), [(0, False), (2, False), (0, True)])
+def test_weights_fitted_to_rounding_errors_do_not_make_P_worse(rank, traced):
+    """The last noise level is an easy case, which must keep its update."""
+    etas, pattern = np.float32([0.002, 0.003, 0.004, 0.3]), near(4.5, (16, 16), tile=4)
+    arguments = nearly_optimal(0.003)
+
+    def update(eta):
+        solution = sparse_update(Problem(**with_noise(eta, **arguments)), pattern, rank=rank)
+        return solution.Z.to_dense() + solution.X @ solution.Y.T, solution.f + solution.gain
+
+    with jax.enable_x64(False):
+        results = (
+            zip(*jax.jit(jax.vmap(update))(etas), strict=True) if traced else map(update, etas)
+        )
+        results = jax.device_get(list(results))
+    for eta, (found, f_of_P) in zip(etas, results, strict=True):
+        regression = of_model(**with_noise(eta, **arguments))
+        assert regression.f(found) <= regression.f(0 * found)
+        assert f_of_P == pytest.approx(regression.f(0 * found), rel=0.1)
+    assert regression.f(found) < 0.9 * regression.f(0 * found)
 
 
 @pytest.mark.sample(slow=["products-0", "entries-1"])
