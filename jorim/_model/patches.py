@@ -195,10 +195,10 @@ def padded(sets: Any, chosen: np.ndarray) -> np.ndarray:
     A row one past the last is empty. There is at least one column, unless all rows are empty.
     """
     sets.sort_indices()
-    starts, lengths = sets.indptr[chosen], np.append(np.diff(sets.indptr), 0)[chosen]
+    starts, lengths = sets.indptr[chosen], np.pad(np.diff(sets.indptr), (0, 1))[chosen]
     places = np.arange(lengths.max(initial=min(sets.nnz, 1)), dtype=starts.dtype)
     indices = (
-        np.append(sets.indices, 0).astype(np.int32).take(starts[..., None] + places, mode="clip")
+        np.pad(sets.indices, (0, 1)).astype(np.int32).take(starts[..., None] + places, mode="clip")
     )
     indices[places >= lengths[..., None]] = sets.shape[1]
     return indices
