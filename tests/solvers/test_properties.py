@@ -111,12 +111,14 @@ def test_residuals_that_a_poor_preconditioner_understates_are_not_taken_for_smal
 @each_of(regressions.TALL_AND_ILL_CONDITIONED)
 @pytest.mark.filterwarnings("ignore::jorim.ConvergenceWarning")
 def test_the_excess_covers_rounding_errors_in_the_basis_of_a_tall_A(recipe, single_precision):
-    """Whether or not they are within the accuracy."""
+    """Those of Y, whether or not they are within the accuracy. It does not measure those of X."""
     problem, oracle, rounding = draw(recipe)
     assert problem.shape[0] > 2 * problem.shape[1] and condition_of_S(oracle) > 100 / EPS_32
     solution = jorim.closed_form(problem, recipe.rank)
     assert_honest("closed_form", solution, 1e-4, oracle, rounding, recipe)
-    assert oracle.risk_of(solution) - oracle.f(recipe.rank) <= 3 * solution.excess + rounding
+    X = np.asarray(solution.X, float)
+    best_for_X = oracle.risk(X @ np.linalg.pinv(X) @ oracle.update(min(problem.shape)))
+    assert oracle.risk_of(solution) - best_for_X <= 3 * solution.excess + rounding
 
 
 @each_of(regressions.F_BELOW_ROUNDING)
