@@ -106,11 +106,11 @@ def output_variances(model: Model) -> Array:
     """diag(TGTᴴ), or an estimate if that would take q products."""
     if model.problem.target is None and (known := known_diagonal(model.G)) is not None:
         return jnp.abs(known)
-    # For a smooth prior `_deviations` is far too large. The trace corrects its scale.
+    # For a smooth prior `_deviations` is far too large. So its squares are scaled to have the sum
+    # tr(TGTᴴ) = E[wᴴGw], where w = Tᴴz and z has random signs.
     shares = _deviations(model, model.targeted) ** 2
     count = min(max(block_width(max(model.n, model.q)), _PROBES), _TRACE_PROBES)
-    W = rng.signs(0, (model.q, count), model.dtype)
-    W = W if model.problem.target is None else model.problem.target.H @ W
+    W = model._on_unknowns(rng.signs(0, (model.q, count), model.dtype))
     return divide(shares, shares.sum()) * jnp.abs(dots(W, model.G @ W)).mean()
 
 

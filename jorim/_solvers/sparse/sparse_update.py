@@ -129,7 +129,7 @@ def sparse_update(
     f, f_error, status, reason = _assessed(problem, Z, weights._replace(Z=[]), reason)
     warn_unless_converged("sparse_update", status, problem.dtype, reason)
     solution = SparseSolution(Z, weights.X, weights.Y, f, f_error, weights.gain, status, reason)
-    if is_traced(status) or int(status) != Status.CONVERGED:
+    if is_traced(status) or jax.device_get(status) != Status.CONVERGED:
         return _no_worse_than_P(problem, solution)
     return solution
 
@@ -206,8 +206,8 @@ def _assessed(
 def _no_worse_than_P(problem: Problem, solution: SparseSolution) -> SparseSolution:
     """`solution`, with a zero update if it has not converged and its f exceeds that of P.
 
-    `gain` cannot show this: it comes from the same rounded matrices as the weights. f is computed
-    from the errors of the inverse, without their cancellation. All derivatives stay.
+    `gain` cannot show this, since it comes from the same rounded S and F as the weights. Only
+    values are replaced: the derivatives remain those of the update that was found.
     """
     worse, f, f_error = _compared_with_P(*frozen((problem, solution)))
 

@@ -129,7 +129,8 @@ def _global_terms(problem: Problem, model: Model, V: Array) -> _Global:
     v, c = _mean_terms(problem, model)
     a = adjoint(V) @ v
     sizes, probes = _squared(H).sum(1), rng.signs(0, (model.m, _PROBES), model.dtype)
-    if model.P is not None:  # TGAᴴ and PS are rounded before they cancel, and P adds S's errors
+    if model.P is not None:
+        # F = TGAᴴ − PS has the rounding errors of both terms, and P times those of S.
         sizes += output_variances(model)
         sizes += _squared(model.P @ (data_deviations(model)[:, None] * probes)).mean(1)
     return _Global(V, U, H, a, v - U @ a, c - H @ a, *frozen((sizes, model.eta**2)), probes)
